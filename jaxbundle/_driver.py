@@ -1,0 +1,165 @@
+"""The one loop: it calls the oracle, counts, records, and keeps the best point."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _trial
+from ._arrays import blank, counter, select
+from ._methods.base import Method
+from ._oracle.objective import Objective
+from ._problem import Answer, Problem
+from ._result import History
+from ._status import RUNNING, Status, first_status
+from ._variables import Layout
+
+
+class Best(NamedTuple):
+    point: Array
+    value: Array
+    aux: Any
+    excess: Array  # the violation of the nonlinear constraints
+    shortfall: Array  # the same, but 0 where it is tolerable
+    on_bounds: Array  # the point, back on the bounds that the nudge took it off
+
+
+class Progress(NamedTuple):
+    """What advances with each answer, whoever calls the oracle."""
+
+    method: Any
+    point: Array  # of the next call
+    on_bounds: Array
+    status: Array
+    nfev: Array
+    nit: Array
+    first_value: Array
+    best: Best
+
+
+class Run(NamedTuple):
+    progress: Progress
+    history: History | None
+
+
+def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: Any) -> Progress:
+    """The state before the first call. Only the shapes of the last three arguments matter."""
+    x0, zero = problem.x0, jnp.zeros_like(answer.value)
+    empty = ~_trial.feasible(problem, x0, slack=1e3)
+    if problem.box is not None:
+        empty |= ~(problem.box.lower <= problem.box.upper).all()
+    best = Best(x0, jnp.full_like(value, jnp.nan), aux, zero, zero, x0)
+    status = first_status((~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE))
+    state = blank(method._init, problem, answer)
+    return Progress(state, x0, x0, status, counter(), counter(), zero, best)
+
+
+def keep_best(problem: Problem, progress: Progress, answer: Answer, value: Array, aux: Any) -> Best:
+    best = progress.best
+    excess = shortfall = jnp.zeros_like(answer.value)
+    if answer.excess is not None:
+        excess = answer.excess
+        shortfall = jnp.where(excess > problem.tol, excess, 0)
+    # At the end, the point on the bounds wins a tie.
+    lower = jnp.where(progress.status == RUNNING, value < best.value, value <= best.value)
+    better = (shortfall < best.shortfall) | ((shortfall == best.shortfall) & lower)
+    better = (progress.nfev == 0) | (jnp.isfinite(value) & jnp.isfinite(excess) & better)
+    return select(better, Best(answer.point, value, aux, excess, shortfall, progress.on_bounds), best)
+
+
+def advance(
+    method: Method, problem: Problem, layout: Layout, progress: Progress, answer: Answer
+) -> Progress:
+    """Tell the method an answer, and get the next point. `progress.best` is up to date."""
+    first = progress.nfev == 0
+    state = lax.cond(
+        first,
+        lambda state: method._init(problem, answer),
+        lambda state: method._observe(problem, state, answer),
+        progress.method,
+    )
+    state, proposal = method._propose(problem, state)
+    first_value = jnp.where(first, answer.value, progress.first_value)
+    best = progress.best
+    status = first_status(
+        (first & ~answer.finite, Status.NOT_FINITE),
+        (_ran_away(problem, best, first_value, proposal.status), Status.UNBOUNDED),
+        (proposal.status != RUNNING, proposal.status),
+        (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
+    )
+    point = _trial.project(problem, proposal.point)
+    point, on_bounds = map(layout.round, _trial.nudge(problem, point, best.point, progress.nfev))
+    return Progress(
+        state, point, on_bounds, status, progress.nfev + 1, proposal.descents, first_value, best
+    )
+
+
+def _ran_away(problem: Problem, best: Best, first_value: Array, status: Array) -> Array:
+    """Whether the point or the value left every plausible range, or rounding ended a long fall."""
+    far = float(jnp.finfo(problem.x0.dtype).max) ** 0.4 if problem.x0.dtype == jnp.float32 else 1e30
+    distance = jnp.abs(best.point - problem.x0).max() / (1 + jnp.abs(problem.x0).max())
+    fall = (first_value - best.value.astype(first_value.dtype)) / (1 + jnp.abs(first_value))
+    stuck = (status == Status.PRECISION_LIMIT) & (distance > 1 / problem.eps) & (fall > 1)
+    return (best.shortfall == 0) & ((distance > far) | (fall > far) | stuck)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Driver:
+    """The static part of a solve."""
+
+    method: Method
+    objective: Objective
+    layout: Layout
+    history: bool | str
+    history_length: int
+    notify: Callable[[Progress], None] | None
+
+    def start(self, problem: Problem, data: list[Any]) -> Run:
+        answer, value, aux = blank(self.objective, data, problem.x0)
+        history = None
+        if self.history:
+            values = jnp.full(self.history_length, jnp.nan, value.dtype)
+            path = None
+            if self.history == "path":
+                path = jnp.full((self.history_length, problem.size), jnp.nan, problem.x0.dtype)
+            history = History(values, jnp.zeros(self.history_length, bool), path, path)
+        return Run(begin(self.method, problem, answer, value, aux), history)
+
+    def run(self, problem: Problem, data: list[Any], run: Run, limit: Array) -> Run:
+        """Go on until the method stops, or until `limit` calls are made."""
+
+        def call(run: Run) -> Run:
+            before = run.progress
+            running = before.status == RUNNING
+            point = jnp.where(running, before.point, before.best.on_bounds)
+            answer, value, aux = self.objective(data, point)
+            after = before._replace(best=keep_best(problem, before, answer, value, aux))
+
+            def step(progress: Progress) -> Progress:
+                return advance(self.method, problem, self.layout, progress, answer)
+
+            def finish(progress: Progress) -> Progress:
+                best = progress.best._replace(on_bounds=progress.best.point)
+                return progress._replace(best=best, nfev=progress.nfev + 1)
+
+            after = step(after) if problem.box is None else lax.cond(running, step, finish, after)
+            if self.notify is not None:
+                self.notify(after)
+            history = run.history
+            if history is not None:
+                entry = History(value, after.nit > before.nit, point, answer.slope)
+                if history.x is None:
+                    entry = entry._replace(x=None, subgradient=None)
+                history = jax.tree.map(lambda a, new: a.at[before.nfev].set(new), history, entry)
+            return Run(after, history)
+
+        return lax.while_loop(lambda run: unfinished(run.progress) & (run.progress.nfev < limit), call, run)
+
+
+def unfinished(progress: Progress) -> Array:
+    """Whether a call is due: the method's, or a last one exactly on the active bounds."""
+    off_bounds = (progress.best.on_bounds != progress.best.point).any()
+    return (progress.status == RUNNING) | ((progress.status == Status.CONVERGED) & off_bounds)

@@ -1,0 +1,85 @@
+"""The protocol between the driver and a method."""
+
+import abc
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from jax import Array
+
+from .._model.bundle import Bundle
+from .._problem import Answer, Minorant, Problem
+
+State = TypeVar("State")
+
+
+class Proposal(NamedTuple):
+    point: Array
+    status: Array  # RUNNING to have the oracle called at `point`
+    descents: Array  # so far
+
+
+class Report(NamedTuple):
+    """What a method knows at the end, beyond the best point."""
+
+    minorant: Minorant | None = None  # the certificate
+    bundle: Bundle | None = None  # cuts of f and their multipliers, for derivatives and the primal
+
+
+class Method(abc.ABC, Generic[State]):
+    """A pure state machine over flat vectors, which never calls the oracle.
+
+    The driver calls `_init` with the answer at x0, then `_propose` and `_observe` in turn. A state
+    is a pytree of arrays whose shapes and dtypes never change. The driver keeps the best point,
+    counts the calls, clips proposals to the box, and detects UNBOUNDED and a NOT_FINITE start.
+
+    Subclasses are frozen dataclasses of their options.
+    """
+
+    def _honours(self) -> Collection[str]:
+        """Which of "bounds", "constraints" and "recover_primal" the method can take."""
+        return ()
+
+    def _needs(self) -> Collection[str]:
+        """Which of "hessian" and "pieces" each answer must carry."""
+        return ()
+
+    def _check(self, problem: Problem) -> None:
+        """Raise, naming the argument, if the method cannot solve this problem."""
+        return
+
+    @abc.abstractmethod
+    def _init(self, problem: Problem, answer: Answer) -> State: ...
+
+    @abc.abstractmethod
+    def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]: ...
+
+    @abc.abstractmethod
+    def _observe(self, problem: Problem, state: State, answer: Answer) -> State: ...
+
+    def _report(self, problem: Problem, state: State) -> Report:
+        return Report()
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """None, for the default, or an integer of at least `least`."""
+    if value is None:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+
+
+def check_real(name: str, value: Any, above: float = 0.0, below: float = math.inf) -> None:
+    """A number strictly between the limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not above < float(value) < below:
+        raise ValueError(f"{name} must lie strictly between {above} and {below}, not {value}")

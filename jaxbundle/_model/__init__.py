@@ -1,0 +1,1 @@
+"""The cutting-plane model that all bundle methods share: cuts, subproblem and stopping test."""

@@ -1,0 +1,71 @@
+"""The scales of a problem, as the oracle reveals them, and the stopping test built on them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import dot, norm, ratio
+from .._problem import Answer, Problem
+
+
+class Gauge(NamedTuple):
+    first_value: Array
+    variation: Array  # the largest |f - f(x0)| seen
+    steepest: Array  # the largest size of each entry of the subgradients seen
+
+
+class Accuracy(NamedTuple):
+    """Levels of the value's error at one point."""
+
+    aim: Array  # what `tol` asks for
+    acceptable: Array  # what still counts as success where rounding forbids the aim
+    rounding: Array  # the rounding error of the value itself
+    magnitude: Array  # the 1 + |f| of the relative error
+
+
+def start(answer: Answer) -> Gauge:
+    return Gauge(answer.value, jnp.zeros_like(answer.value), jnp.abs(answer.slope))
+
+
+def update(gauge: Gauge, answer: Answer) -> Gauge:
+    change = jnp.where(answer.finite, jnp.abs(answer.value - gauge.first_value), 0)
+    slope = jnp.where(answer.finite, jnp.abs(answer.slope), 0)
+    return gauge._replace(
+        variation=jnp.maximum(gauge.variation, change), steepest=jnp.maximum(gauge.steepest, slope)
+    )
+
+
+def accuracy(problem: Problem, gauge: Gauge, point: Array, value: Array, slope: Array) -> Accuracy:
+    """The tolerance in absolute terms.
+
+    The 1 in 1 + |f| shrinks with the variation of f, so that a function multiplied by 1e-8 is
+    solved as well as the function itself.
+    """
+    rounding = problem.eps * (jnp.abs(value) + dot(jnp.abs(slope), jnp.abs(point)))
+    magnitude = jnp.abs(value) + jnp.minimum(gauge.variation, 1)
+    acceptable = problem.tol * magnitude
+    wanted = problem.tol * (jnp.abs(value) + jnp.minimum(1e-3 * gauge.variation, 1))
+    aim = jnp.maximum(wanted, jnp.minimum(acceptable, 100 * rounding))
+    return Accuracy(aim, acceptable, rounding, magnitude)
+
+
+def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array) -> Array:
+    """How far a minimizer may plausibly lie, along each coordinate.
+
+    That is the way travelled, plus the distance over which the steepest slope seen would change f
+    by its whole size. Neither depends on the units of x or f, nor on a step size that may have
+    collapsed.
+    """
+    travel = jnp.abs(point - problem.x0)
+    limit = 0.01 / problem.eps**0.5 * (1 + (travel + jnp.abs(point)).max())
+    return travel + jnp.minimum(ratio(magnitude, gauge.steepest), limit)
+
+
+def first_length(problem: Problem, answer: Answer) -> Array:
+    """A length for the first step: the way to f = 0, kept within reason."""
+    size = norm(answer.point)
+    guess = ratio(jnp.abs(answer.value), norm(answer.slope))
+    unit = jnp.where(size > 0, size, 1)
+    guess = jnp.where(guess > 0, guess, unit / 10)
+    return jnp.clip(guess, size / 100, jnp.maximum(size, 1) * (100 if problem.convex else 1))

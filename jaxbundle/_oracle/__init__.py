@@ -1,0 +1,1 @@
+"""Values and subgradients: by autodiff, from a supplied JAX function, or from the host."""

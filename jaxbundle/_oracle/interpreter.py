@@ -1,0 +1,90 @@
+"""Evaluate a traced function again, with the rules of `kinks` in place of JAX's."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from . import kinks
+
+# Primitives that JAX differentiates through their inner jaxprs. Those with a custom rule are not
+# among them: the user's rule stands.
+_TRANSPARENT = {"jit", "closed_call", "scan", "while", "cond", "remat2", "checkpoint", "shard_map"}
+_JAX_RELU = "relu at " + os.path.dirname(jax.__file__) + os.sep
+
+
+def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
+    """Like `jax.core.eval_jaxpr`, and safe to differentiate at kinks."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        with equation.ctx.manager:
+            results = _apply(equation, [read(atom) for atom in equation.invars])
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
+    name = equation.primitive.name
+    if name == "custom_jvp_call":
+        source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+        rule = kinks.relu if source.startswith(_JAX_RELU) else None
+    elif name in kinks.RULES:
+        rule = functools.partial(kinks.RULES[name], **equation.params)
+    else:
+        return None
+    operand: Any = equation.invars[0].aval
+    return rule if rule and jnp.issubdtype(operand.dtype, jnp.floating) and operand.size else None
+
+
+def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    primitive, params = equation.primitive, equation.params
+    if rule := _rule(equation):
+        return [rule(*map(jnp.asarray, operands))]
+    if primitive.name in _TRANSPARENT and any(
+        _rule(inner) for jaxpr in jaxprs_in_params(params) for inner in equations(jaxpr)
+    ):
+        if primitive.name == "jit":
+            return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *operands)
+        if primitive.name == "shard_map":
+            return _in_shards(params, operands)
+        params = {key: _rewritten(value) for key, value in params.items()}
+    results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return results if primitive.multiple_results else [results]
+
+
+def _rewritten(param: Any) -> Any:
+    if type(param) is tuple:
+        return tuple(map(_rewritten, param))
+    if isinstance(param, ClosedJaxpr):
+        rerun = functools.partial(evaluate, param.jaxpr, param.consts)
+        return jax.make_jaxpr(rerun)(*param.in_avals)
+    if isinstance(param, Jaxpr):
+        return _rewritten(ClosedJaxpr(param, ())).jaxpr
+    return param
+
+
+def _in_shards(params: dict[str, Any], operands: list[Any]) -> Sequence[Any]:
+    return jax.shard_map(
+        lambda *shards: tuple(evaluate(params["jaxpr"], (), *shards)),
+        mesh=params["mesh"],
+        in_specs=tuple(params["in_specs"]),
+        out_specs=tuple(params["out_specs"]),
+        axis_names=params.get("newly_manual_axes") or params["manual_axes"],
+        check_vma=params["check_vma"],
+    )(*operands)

@@ -1,0 +1,112 @@
+"""The user's function as the driver sees it: flat, traced once, and apart from its data."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._problem import Answer
+from .._variables import Layout
+from .autodiff import Traced, check_scalar, differentiate, split_aux, trace
+from .supplied import Supplied
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Objective:
+    """`traced(data, x)` returns (value, aux, subgradient or None, pieces or None, excess or None)."""
+
+    traced: Traced
+    supplied: bool
+    value_dtype: Any
+    needs: Collection[str]
+    recover_primal: bool
+
+    def __call__(self, data: list[Any], x: Array) -> tuple[Answer, Array, Any]:
+        """The answer for the method, and the value and aux output for the user."""
+
+        def value_first(x: Array) -> tuple[Array, Any]:
+            output = self.traced(data, x)
+            return output["value"], output
+
+        if self.supplied:
+            output = self.traced(data, x)
+            slope = output["slope"]
+        else:
+            (_, output), slope = differentiate(value_first, x)
+        value = jnp.asarray(output["value"], x.dtype)
+        # The Gram matrix squares the slope.
+        finite = jnp.isfinite(value) & jnp.isfinite((slope * slope).sum())
+        answer = Answer(x, value, slope, finite)
+        if self.recover_primal:
+            answer = answer._replace(primal=jax.tree.map(lambda a: _as_float(a, x), output["aux"]))
+        if "hessian" in self.needs:
+            answer = answer._replace(hessian=jax.jacfwd(lambda x: self.slope(data, x))(x))
+        if "pieces" in self.needs:
+            jacobian = jax.jacfwd(lambda x: self.traced(data, x)["pieces"])(x).astype(x.dtype)
+            answer = answer._replace(pieces=output["pieces"].astype(x.dtype), jacobian=jacobian)
+        if "excess" in output:
+            (excess, _), slope = differentiate(lambda x: (self.traced(data, x)["excess"], None), x)
+            finite &= jnp.isfinite(excess) & jnp.isfinite(slope).all()
+            answer = answer._replace(
+                finite=finite, excess=excess.astype(x.dtype), excess_slope=slope
+            )
+        return answer, jnp.asarray(output["value"], self.value_dtype), output["aux"]
+
+    def slope(self, data: list[Any], x: Array) -> Array:
+        if self.supplied:
+            return self.traced(data, x)["slope"]
+        return differentiate(lambda x: (self.traced(data, x)["value"], None), x)[1]
+
+
+def _as_float(a: Array, like: Array) -> Array:
+    return jnp.asarray(a, None if jnp.issubdtype(jnp.result_type(a), jnp.inexact) else like.dtype)
+
+
+def build(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    layout: Layout,
+    x0: Array,
+    *,
+    has_aux: bool,
+    recover_primal: bool,
+    needs: Collection[str],
+    excess: Callable[[Any], Array] | None,
+) -> tuple[Objective, list[Any]]:
+    """Trace `fun` and check what it returns. The list holds every array that it depends on."""
+    supplied = isinstance(fun, Supplied)
+
+    def flat(x: Array) -> dict[str, Any]:
+        tree, output = layout.unflatten(x), {}
+        result = fun(tree, *args)
+        if supplied:
+            if not isinstance(result, tuple | list) or len(result) != 2:
+                raise TypeError("an oracle given as fun must return (value, subgradient)")
+            result, output["slope"] = result[0], _flat_slope(result[1], layout)
+        value, output["aux"] = split_aux(result, has_aux)
+        if "pieces" in needs:
+            output["pieces"] = jnp.ravel(jnp.asarray(value))
+            value = output["pieces"].max()
+        if isinstance(value, int | float):
+            value = jnp.asarray(value, x.dtype)
+        check_scalar(value)
+        if excess is not None:
+            output["excess"] = excess(tree)
+        return output | {"value": value}
+
+    traced, data, shapes = trace(flat, x0)
+    return Objective(traced, supplied, shapes["value"].dtype, needs, recover_primal), data
+
+
+def _flat_slope(slope: Any, layout: Layout) -> Array:
+    try:
+        leaves = [jnp.asarray(leaf) for leaf in layout.structure.flatten_up_to(slope)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the subgradient from fun must be like x0: {error}") from None
+    shapes = tuple(leaf.shape for leaf in leaves)
+    if shapes != layout.shapes:
+        raise ValueError(f"the subgradient from fun has shapes {shapes}, but x0 has {layout.shapes}")
+    return layout.flatten(layout.structure.unflatten(leaves))

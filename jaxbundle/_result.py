@@ -1,0 +1,98 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._status import MESSAGES, Status
+
+
+class History(NamedTuple):
+    """One entry per oracle call: entry k is call k + 1, and NaN or False beyond `nfev`."""
+
+    value: Array
+    descent: Array  # whether the call ended a descent step
+    x: Any  # with history="path", the points, stacked like x0
+    subgradient: Any  # and the subgradients there
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve. It is a pytree; under `vmap` every field gains the batch axis.
+
+    Attributes:
+        x: The best feasible point, with the structure and dtypes of x0.
+        fun: The value at exactly `x`.
+        aux: The aux output at exactly `x`, with `has_aux`.
+        status: Compares equal to a `Status`.
+        nfev: Oracle calls, all of them.
+        nit: Descent steps.
+        subgradient: With `error`, the certificate. For a convex function and every feasible y,
+            f(y) >= fun + <subgradient, y - x> - error.
+        error: Infinite where the method has no certificate.
+        violation: The largest violation of `constraints` at `x`.
+        primal: With `recover_primal`, the aux outputs averaged with the final multipliers.
+        history: With `history`: `value` and `descent` per call, and for "path" also `x` and
+            `subgradient`.
+        state: For `resume`; a dict of arrays.
+    """
+
+    x: Any
+    fun: Array
+    aux: Any
+    status: Array
+    nfev: Array
+    nit: Array
+    subgradient: Any
+    error: Array
+    violation: Array
+    primal: Any
+    history: History | None
+    state: dict[str, Array]
+
+    @property
+    def success(self) -> Array:
+        """Whether `status` is CONVERGED."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to do next; for a batch, an array of such strings."""
+        texts = np.array([MESSAGES[status] for status in Status], object)
+        return texts[np.asarray(self.status)]
+
+    def __repr__(self) -> str:
+        names = ["fun", "x", "nfev", "nit", "error", "violation"]
+        lines = [f"status={_describe_status(self.status)}"]
+        with np.printoptions(threshold=12, edgeitems=3, linewidth=88):
+            lines += [f"{name}={jax.tree.map(_Shown, getattr(self, name))!r}" for name in names]
+        if _is_concrete(self.status) and self.status.ndim == 0 and not self.success:
+            lines.append(f"message={self.message!r}")
+        return "Result(\n" + "".join(f"  {line},".replace("\n", "\n    ") + "\n" for line in lines) + ")"
+
+
+def _is_concrete(value: Any) -> bool:
+    if isinstance(value, jax.Array):
+        return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
+    return isinstance(value, np.ndarray | np.generic)
+
+
+class _Shown:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return str(np.asarray(self.value)) if _is_concrete(self.value) else repr(self.value)
+
+
+def _describe_status(status: Any) -> str:
+    if not _is_concrete(status) or not np.isin(status, list(Status)).all():
+        return repr(status)
+    if status.ndim == 0:
+        return Status(int(status)).name
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return "[" + ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True)) + "]"

@@ -94,4 +94,6 @@ def load(name: str) -> Dual:
             "b_eq": np.ones(n),
         }
         fun, arrays = assignment, (costs, uses, capacities)
-    return Dual(name, fun, jnp.zeros(m), tuple(map(jnp.asarray, arrays)), (0, None), optimum, program)
+    return Dual(
+        name, fun, jnp.zeros(m), tuple(map(jnp.asarray, arrays)), (0, None), optimum, program
+    )

@@ -19,7 +19,10 @@ def as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         sides = (np.squeeze(np.asarray(side, float)) for side in (bounds.lb, bounds.ub))
         return _checked(*sides, layout)
-    if not isinstance(bounds, list | tuple | np.ndarray | jax.Array) or getattr(bounds, "ndim", 1) == 0:
+    if (
+        not isinstance(bounds, list | tuple | np.ndarray | jax.Array)
+        or getattr(bounds, "ndim", 1) == 0
+    ):
         raise TypeError(f"bounds must be a pair (lower, upper), not a {type(bounds).__name__}")
     if _reads_as_pairs(bounds, layout):
         lower = [-np.inf if pair[0] is None else pair[0] for pair in bounds]
@@ -99,7 +102,9 @@ def _leaves(side: Any, default: float, layout: Layout) -> list[Any]:
             values = layout.structure.flatten_up_to(side)
         return [limit(value, shape) for value, shape in zip(values, layout.shapes, strict=True)]
     except (TypeError, ValueError) as error:
-        raise ValueError(f"each side of bounds must be None, a scalar or like x0: {error}") from None
+        raise ValueError(
+            f"each side of bounds must be None, a scalar or like x0: {error}"
+        ) from None
 
 
 def as_box(sides: tuple[Any, Any] | None, layout: Layout) -> Box | None:

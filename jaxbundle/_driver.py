@@ -15,7 +15,6 @@ from ._oracle.objective import Objective
 from ._problem import Answer, Problem
 from ._result import History
 from ._status import RUNNING, Status, first_status
-from ._variables import Layout
 
 
 class Best(NamedTuple):
@@ -52,7 +51,9 @@ def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: A
     if problem.box is not None:
         empty |= ~(problem.box.lower <= problem.box.upper).all()
     best = Best(x0, jnp.full_like(value, jnp.nan), aux, zero, zero, x0)
-    status = first_status((~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE))
+    status = first_status(
+        (~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE)
+    )
     state = blank(method._init, problem, answer)
     return Progress(state, x0, x0, status, counter(), counter(), zero, best)
 
@@ -67,12 +68,12 @@ def keep_best(problem: Problem, progress: Progress, answer: Answer, value: Array
     lower = jnp.where(progress.status == RUNNING, value < best.value, value <= best.value)
     better = (shortfall < best.shortfall) | ((shortfall == best.shortfall) & lower)
     better = (progress.nfev == 0) | (jnp.isfinite(value) & jnp.isfinite(excess) & better)
-    return select(better, Best(answer.point, value, aux, excess, shortfall, progress.on_bounds), best)
+    return select(
+        better, Best(answer.point, value, aux, excess, shortfall, progress.on_bounds), best
+    )
 
 
-def advance(
-    method: Method, problem: Problem, layout: Layout, progress: Progress, answer: Answer
-) -> Progress:
+def advance(method: Method, problem: Problem, progress: Progress, answer: Answer) -> Progress:
     """Tell the method an answer, and get the next point. `progress.best` is up to date."""
     first = progress.nfev == 0
     state = lax.cond(
@@ -91,7 +92,9 @@ def advance(
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )
     point = _trial.project(problem, proposal.point)
-    point, on_bounds = map(layout.round, _trial.nudge(problem, point, best.point, progress.nfev))
+    point, on_bounds = map(
+        problem.layout.round, _trial.nudge(problem, point, best.point, progress.nfev)
+    )
     return Progress(
         state, point, on_bounds, status, progress.nfev + 1, proposal.descents, first_value, best
     )
@@ -112,7 +115,6 @@ class Driver:
 
     method: Method
     objective: Objective
-    layout: Layout
     history: bool | str
     history_length: int
     notify: Callable[[Progress], None] | None
@@ -139,7 +141,7 @@ class Driver:
             after = before._replace(best=keep_best(problem, before, answer, value, aux))
 
             def step(progress: Progress) -> Progress:
-                return advance(self.method, problem, self.layout, progress, answer)
+                return advance(self.method, problem, progress, answer)
 
             def finish(progress: Progress) -> Progress:
                 best = progress.best._replace(on_bounds=progress.best.point)
@@ -156,7 +158,9 @@ class Driver:
                 history = jax.tree.map(lambda a, new: a.at[before.nfev].set(new), history, entry)
             return Run(after, history)
 
-        return lax.while_loop(lambda run: unfinished(run.progress) & (run.progress.nfev < limit), call, run)
+        return lax.while_loop(
+            lambda run: unfinished(run.progress) & (run.progress.nfev < limit), call, run
+        )
 
 
 def unfinished(progress: Progress) -> Array:

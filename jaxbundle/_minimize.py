@@ -58,7 +58,16 @@ def minimize(
         raise ValueError(f"{type(method).__name__} cannot honour bounds")
     max_evals = max_evals or min(2000 + 200 * layout.size, 50_000)
     static, traced = _arguments.split((fun, args if isinstance(args, tuple) else (args,)))
-    plan = _Plan(static, layout, method, convex, has_aux, recover_primal, history, max_evals if history else 0)
+    plan = _Plan(
+        static,
+        layout,
+        method,
+        convex,
+        has_aux,
+        recover_primal,
+        history,
+        max_evals if history else 0,
+    )
     return _compiled(plan)(x0, traced, sides, tol, max_evals)
 
 
@@ -72,15 +81,21 @@ def _solve(plan: _Plan, x0: Any, traced: list[Any], sides: Any, tol: Any, limit:
     fun, args = plan.static.merge(traced)
     x0 = layout.flatten(x0)
     objective, data = objectives.build(
-        fun, args, layout, x0, has_aux=plan.has_aux, recover_primal=plan.recover_primal,
-        needs=method._needs(), excess=None,
+        fun,
+        args,
+        layout,
+        x0,
+        has_aux=plan.has_aux,
+        recover_primal=plan.recover_primal,
+        needs=method._needs(),
+        excess=None,
     )
     eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
     tol = jnp.asarray((1e-7 if eps < 1e-10 else 1e-5) if tol is None else tol, x0.dtype)
-    problem = Problem(x0, tol, _bounds.as_box(sides, layout), None, plan.convex, eps)
+    problem = Problem(x0, tol, _bounds.as_box(sides, layout), None, plan.convex, eps, layout)
     problem = dataclasses.replace(problem, x0=layout.round(_trial.project(problem, x0)))
     method._check(problem)
-    driver = Driver(method, objective, layout, plan.history, plan.history_length, None)
+    driver = Driver(method, objective, plan.history, plan.history_length, None)
     run = driver.run(problem, data, driver.start(problem, data), jnp.asarray(limit, jnp.int32))
     return _result(plan, problem, run)
 
@@ -91,7 +106,11 @@ def _result(plan: _Plan, problem: Problem, run: Run) -> Result:
     minorant, bundle = plan.method._report(problem, progress.method)
     slope, error = jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf)
     if minorant is not None:
-        gap = best.value.astype(slope.dtype) - minorant.value - dot(minorant.slope, best.point - minorant.point)
+        gap = (
+            best.value.astype(slope.dtype)
+            - minorant.value
+            - dot(minorant.slope, best.point - minorant.point)
+        )
         known = jnp.isfinite(gap)
         slope = jnp.where(known, minorant.slope, 0)
         error = jnp.where(known, jnp.maximum(gap, 0).astype(error.dtype), error)

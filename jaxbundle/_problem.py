@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from ._variables import Layout
+
 
 class Box(NamedTuple):
     lower: Array
@@ -31,6 +33,7 @@ class Problem:
     convex: bool = dataclasses.field(metadata={"static": True})
     # The machine epsilon of the coarsest dtype among the variables and the value.
     eps: float = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:

@@ -72,7 +72,11 @@ class Result:
             lines += [f"{name}={jax.tree.map(_Shown, getattr(self, name))!r}" for name in names]
         if _is_concrete(self.status) and self.status.ndim == 0 and not self.success:
             lines.append(f"message={self.message!r}")
-        return "Result(\n" + "".join(f"  {line},".replace("\n", "\n    ") + "\n" for line in lines) + ")"
+        return (
+            "Result(\n"
+            + "".join(f"  {line},".replace("\n", "\n    ") + "\n" for line in lines)
+            + ")"
+        )
 
 
 def _is_concrete(value: Any) -> bool:
@@ -95,4 +99,6 @@ def _describe_status(status: Any) -> str:
     if status.ndim == 0:
         return Status(int(status)).name
     codes, counts = np.unique(np.asarray(status), return_counts=True)
-    return "[" + ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True)) + "]"
+    return (
+        "[" + ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True)) + "]"
+    )

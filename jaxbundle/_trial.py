@@ -26,7 +26,9 @@ def nudge(problem: Problem, x: Array, reference: Array, nfev: Array) -> tuple[Ar
     step = jnp.where(step.max() > 0, step, 1 + jnp.abs(x))
     least = 2 * eps * (jnp.abs(x) + eps * (jnp.abs(x) + step).max())
     phase = (jnp.arange(1, x.size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)) >> 20
-    size = (1 + phase.astype(x.dtype) / 4096) * (eps**0.75 * step + jnp.where(x == problem.x0, least, 0))
+    size = (1 + phase.astype(x.dtype) / 4096) * (
+        eps**0.75 * step + jnp.where(x == problem.x0, least, 0)
+    )
     moved = x + jnp.where((phase.astype(jnp.int32) // 8 + nfev) % 2 == 0, size, -size)
     if problem.box is None:
         return moved, moved
@@ -62,7 +64,9 @@ def project(problem: Problem, x: Array) -> Array:
     def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, rounds = carry
         rows = subproblem.inequalities(problem, x, with_box=True)
-        stack, program = subproblem.dual(flat, rows, Diagonal(jnp.ones_like(x)), jnp.ones_like(x[0]))
+        stack, program = subproblem.dual(
+            flat, rows, Diagonal(jnp.ones_like(x)), jnp.ones_like(x[0])
+        )
         multipliers = _qp.solve(program, jnp.zeros_like(program.linear)).weights
         moved = clip(problem, x - dot(multipliers, stack.slopes))
         # Over an empty set the multipliers diverge.
@@ -71,6 +75,8 @@ def project(problem: Problem, x: Array) -> Array:
     inside = clip(problem, x)
     start = jnp.where(feasible(problem, inside), inside, x)
     x, _ = lax.while_loop(
-        lambda carry: ~feasible(problem, clip(problem, carry[0])) & (carry[1] < 4), refine, (start, counter())
+        lambda carry: ~feasible(problem, clip(problem, carry[0])) & (carry[1] < 4),
+        refine,
+        (start, counter()),
     )
     return clip(problem, x)

@@ -60,7 +60,9 @@ class ProximalBundle(Method[State]):
         fit = 1 / (2 * jnp.maximum(1 - quality, 0.05))
         error = centre.value - answer.value + dot(answer.slope, s)
         up = jnp.where(quality >= 0.5, fit, jnp.where(streak >= 3, 2, 1))
-        down = jnp.where((error > 10 * candidate.decrease) & (streak < -2), jnp.maximum(fit, 0.1), 1)
+        down = jnp.where(
+            (error > 10 * candidate.decrease) & (streak < -2), jnp.maximum(fit, 0.1), 1
+        )
         new_t = t * jnp.where(descent, up, down)
         learns = answer.finite & ~candidate.recheck & (candidate.decrease > 0)
         streak = jnp.where(descent, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)

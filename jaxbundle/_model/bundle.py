@@ -108,4 +108,6 @@ def _merge(bundle: Bundle) -> Bundle:
         spread=mean.spread + mixing * dot(apart, apart) + jnp.finfo(share.dtype).tiny,
     )
     weights = jnp.where(slots == kept, total, bundle.weights)
-    return drop(bundle._replace(cuts=_store(bundle.cuts, kept, mean), weights=weights), slots == freed)
+    return drop(
+        bundle._replace(cuts=_store(bundle.cuts, kept, mean), weights=weights), slots == freed
+    )

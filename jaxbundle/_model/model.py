@@ -21,6 +21,7 @@ from .gauge import Accuracy, Gauge
 from .subproblem import Planes, Step
 
 import os
+
 T = lambda k, v: float(os.environ.get(k, v))
 
 
@@ -124,19 +125,25 @@ def candidate(
         return (step.error <= 2 * level) & (dot(jnp.abs(step.slope), reach) <= 5 * level)
 
     def certified(step: Step) -> Array:
-        exact = (jnp.abs(step.slope) <= 100 * problem.eps * dot(step.weights, jnp.abs(pieces.slopes))).all()
+        exact = (
+            jnp.abs(step.slope) <= 100 * problem.eps * dot(step.weights, jnp.abs(pieces.slopes))
+        ).all()
         return passes(step, aim) & (exact | (model.probes >= T("PR", 2)))
 
     def attempt(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
         step, t, growth, tries = carry
         t = t * growth
-        step = subproblem.solve(problem, centre.point, pieces, metric, t, step.weights, step.normals)
+        step = subproblem.solve(
+            problem, centre.point, pieces, metric, t, step.weights, step.normals
+        )
         quadratic = jnp.maximum(step.decrease - step.error, 0)
         growth = jnp.clip(ratio(T("BO", 2) * aim, quadratic, jnp.inf), 4, 1000)
         growth = jnp.minimum(growth, ratio(aim, 8 * step.rounding, jnp.inf))
         grows = (step.decrease < aim) & ~certified(step) & (growth > 2)
         drowned = (step.decrease < 8 * step.rounding) & (step.rounding > aim / 4) & ~certified(step)
-        growth = jnp.where(drowned, jnp.maximum(aim / (8 * step.rounding), 0.01), jnp.where(grows, growth, 1))
+        growth = jnp.where(
+            drowned, jnp.maximum(aim / (8 * step.rounding), 0.01), jnp.where(grows, growth, 1)
+        )
         return step, t, growth, tries + 1
 
     zero, one = jnp.zeros_like(t), jnp.ones_like(t)
@@ -160,7 +167,9 @@ def candidate(
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
     )
     stalled = model.futile >= 20 + 2 * min(problem.size, 50)
-    optimal = certified(step) | ((model.futile >= 3) & passes(step, jnp.maximum(aim, 2 * levels.acceptable)))
+    optimal = certified(step) | (
+        (model.futile >= 3) & passes(step, jnp.maximum(aim, 2 * levels.acceptable))
+    )
 
     cuts = model.bundle.cuts
     doubtful = dot(step.weights, cuts.doubt) > problem.tol
@@ -171,7 +180,9 @@ def candidate(
         lengths = jnp.minimum(ratio(levels.magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
         radius = jnp.sqrt(problem.tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
         radius = jnp.maximum(radius, jnp.finfo(t.dtype).tiny ** 0.25)
-        distant = optimal & ~model.local & (dot(step.weights, _squared_distances(model, radius)) > 1)
+        distant = (
+            optimal & ~model.local & (dot(step.weights, _squared_distances(model, radius)) > 1)
+        )
         recheck |= distant
         model = model._replace(
             local=model.local | distant,
@@ -248,5 +259,12 @@ def no_candidate(answer: Answer) -> Candidate:
     """A placeholder of the right shapes, which certifies nothing."""
     zero = jnp.zeros_like(answer.value)
     return Candidate(
-        answer.point, zero, answer.slope, zero + jnp.inf, zero, zero, jnp.asarray(False), first_status()
+        answer.point,
+        zero,
+        answer.slope,
+        zero + jnp.inf,
+        zero,
+        zero,
+        jnp.asarray(False),
+        first_status(),
     )

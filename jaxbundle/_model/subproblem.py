@@ -73,7 +73,9 @@ def inequalities(problem: Problem, x: Array, with_box: bool) -> list[Planes]:
     return [Planes(a, jnp.where(s < jnp.inf, s, 0), s < jnp.inf) for a, s in parts]
 
 
-def dual(planes: Planes, rows: list[Planes], metric: Metric, t: Array) -> tuple[Planes, _qp.Program]:
+def dual(
+    planes: Planes, rows: list[Planes], metric: Metric, t: Array
+) -> tuple[Planes, _qp.Program]:
     """All planes in one stack, and the dual of the subproblem divided by t."""
     stack = Planes(*map(jnp.concatenate, zip(planes, *rows, strict=True)))
     simplex = jnp.arange(stack.used.size) < planes.used.size
@@ -149,7 +151,9 @@ def _by_clipping(room: Box, planes: Planes, metric: Metric, t: Array, guess: Arr
         return weights, coupled & ~escaped, _rounding(program, weights, t), done, rounds + 1
 
     weights = jnp.where(planes.used, guess, 0)
-    weights = ratio(weights, weights.sum(), planes.used.astype(t.dtype) / planes.used.sum(dtype=t.dtype))
+    weights = ratio(
+        weights, weights.sum(), planes.used.astype(t.dtype) / planes.used.sum(dtype=t.dtype)
+    )
     coupled = jnp.full(diagonal.shape, not isinstance(metric, Diagonal))
     weights, coupled, rounding, _, _ = lax.while_loop(
         lambda carry: ~carry[3] & (carry[4] < 30),

@@ -108,5 +108,7 @@ def _flat_slope(slope: Any, layout: Layout) -> Array:
         raise ValueError(f"the subgradient from fun must be like x0: {error}") from None
     shapes = tuple(leaf.shape for leaf in leaves)
     if shapes != layout.shapes:
-        raise ValueError(f"the subgradient from fun has shapes {shapes}, but x0 has {layout.shapes}")
+        raise ValueError(
+            f"the subgradient from fun has shapes {shapes}, but x0 has {layout.shapes}"
+        )
     return layout.flatten(layout.structure.unflatten(leaves))

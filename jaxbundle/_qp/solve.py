@@ -99,7 +99,9 @@ def _pivot(program: Program, lengths: Array, weights: Array, factor: Factor) -> 
         factor = lax.cond(blocked, lambda: factors.remove(factor, leaving), lambda: factor)
         sound = jnp.isfinite(moved).all()
         refinements = jnp.where(blocked | (entering >= 0), 0, state.refinements + 1)
-        refinements = jnp.where(sound & ~(blocked & (leaving == entering)), refinements, _REFINEMENTS)
+        refinements = jnp.where(
+            sound & ~(blocked & (leaving == entering)), refinements, _REFINEMENTS
+        )
         return priced(jnp.where(sound, moved, weights), factor, refinements, state.pivots + 1)
 
     def going(state: _Pivoting) -> Array:

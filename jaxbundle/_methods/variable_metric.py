@@ -1,0 +1,203 @@
+"""The variable metric bundle methods of Lemarechal and Sagastizabal 1993."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import counter, dot, select
+from .._metrics import updates
+from .._metrics.base import Dense, Metric
+from .._model import model as models
+from .._model import subproblem
+from .._model.model import Candidate, Model
+from .._problem import Answer, Problem
+from . import _envelope
+from ._envelope import DESCENT
+from .base import Method, Proposal, Report, check_choice, check_count
+
+# m' of (29).
+_WOLFE = 0.5
+# Trials after which the curved search takes any point that passes the descent test.
+_TRIALS = 8
+# Shor's coefficient of dilation, under the curved search.
+_BETA = 1.5
+
+
+class Search(NamedTuple):
+    """The bracket of Algorithm 6.4."""
+
+    low: Array
+    high: Array
+    trials: Array  # since t_L first became positive, at this centre
+
+
+class State(NamedTuple):
+    model: Model
+    metric: Any  # the proximal term is <M d, d> / (2 t)
+    t: Array
+    candidate: Candidate
+    search: Search
+    depth: Array  # f(x_n) less the level of (17)
+    idle: Array  # see `_envelope.worn`
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class VariableMetricBundle(Method[State]):
+    """A bundle method whose metric follows the curvature of the Moreau-Yosida envelope.
+
+    These are Algorithms 3.1 and 6.3 of Lemarechal and Sagastizabal 1993.
+
+    Attributes:
+        update: "diagonal" keeps the metric a multiple of I. "bfgs", "sr1" and "shor" (a space
+            dilation) keep an n x n matrix.
+        pair: Whose envelope gives the secant pair: that of the "objective", by the reversal
+            formula (19), or that of the cutting-plane "model", at the price of one more QP.
+        curved_search: Whether to adjust the step size by Algorithm 6.4. Without it nothing but
+            the update changes the scale of the metric.
+        capacity: The number of cuts kept, at least 2. The default follows the number of variables.
+    """
+
+    update: str = "bfgs"
+    pair: str = "objective"
+    curved_search: bool = True
+    capacity: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("update", self.update, ("diagonal", "bfgs", "sr1", "shor"))
+        check_choice("pair", self.pair, ("objective", "model"))
+        check_choice("curved_search", self.curved_search, (True, False))
+        check_count("capacity", self.capacity, 2)
+
+    def _honours(self) -> Collection[str]:
+        return ("bounds", "constraints", "recover_primal")
+
+    def _init(self, problem: Problem, answer: Answer) -> State:
+        scalar = _envelope.first_metric(answer)
+        metric = scalar if self.update == "diagonal" else Dense(jnp.diag(scalar.factor))
+        model = models.start(problem, answer, metric, self.capacity)
+        t = models.first_step_size(problem, answer, metric)
+        depth = jnp.full_like(t, jnp.inf)
+        return State(
+            model, metric, t, models.no_candidate(answer), _new_search(t), depth, counter()
+        )
+
+    def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
+        t = state.t
+        # By Lemma 10 the curved search keeps the objective's pair from degenerating.
+        if not (self.curved_search and self.pair == "objective"):
+            t = lax.cond(
+                (state.depth < jnp.inf) & (state.search.trials == 0) & (t > 0),
+                lambda: _safeguarded(problem, state.model, state.metric, state.t, state.depth),
+                lambda: state.t,
+            )
+        model, candidate = models.candidate(problem, state.model, state.metric, t)
+        # The safeguard is temporary, but a change that the stopping test made to t stays.
+        t = jnp.where(candidate.t == t, state.t, candidate.t)
+        state = state._replace(model=model, candidate=candidate, t=t)
+        return state, Proposal(candidate.point, candidate.status, model.descents)
+
+    def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
+        model, metric, t, candidate, search, depth, idle = state
+        delta = _envelope.nominal_decrease(candidate)
+        descent = models.descends(model, candidate._replace(decrease=delta), answer, DESCENT)
+        if self.curved_search:
+            descent, t, search = _curved_search(state, answer, descent)
+        learns = descent & (candidate.t > 0)
+        metric = lax.cond(learns, lambda: self._updated(problem, state, answer), lambda: metric)
+        t = _envelope.known_step_size(problem, answer, metric, jnp.where(learns, 1, t))
+        depth = jnp.where(learns, (model.centre.value - answer.value) / DESCENT, depth)
+        if self.update != "diagonal":
+            due, idle = _envelope.worn(problem, model, candidate, idle)
+            metric = select(due, _envelope.isotropic(metric), metric)
+        model = models.observe(problem, model, answer, descent)
+        return State(model, metric, t, candidate, search, depth, idle)
+
+    def _updated(self, problem: Problem, state: State, answer: Answer) -> Any:
+        """Up(M / t, u, v) after a descent step.
+
+        Either pair comes from two proximal points, a move r apart, and their subgradients, which
+        differ by v. By Proposition 5 the envelope has those gradients at points u = r + W v apart.
+        """
+        model, candidate = state.model, state.candidate
+        metric = updates.scaled(state.metric, candidate.t)
+        if self.pair == "objective":
+            pull, v = -candidate.fraction * candidate.slope, answer.slope - model.centre.slope
+        else:
+            gradient = _model_gradient(problem, model, metric, answer.point)
+            v = gradient - candidate.slope
+            pull = -candidate.fraction * candidate.slope - v
+        if self.update == "shor" and self.curved_search:
+            return updates.shor(metric, v, _BETA)
+        r = metric.apply(pull)
+        v = updates.damped(r, v, pull, _envelope.FLAT)
+        u = r + metric.apply(v)
+        if self.update == "diagonal":
+            return updates.diagonal(metric, u, v)
+        if self.update == "shor":
+            # A dilation only shortens steps. Refit the scale, and let M grow no faster than n.
+            beta = jnp.sqrt(1 + 1 / (model.descents + 1).astype(v.dtype))
+            return updates.shor(updates.diagonal(metric, u, v), v, beta)
+        formula = updates.bfgs if self.update == "bfgs" else updates.sr1
+        return formula(metric, u, v, pull + v)
+
+    def _report(self, problem: Problem, state: State) -> Report:
+        return Report(models.minorant(state.model, state.candidate), state.model.bundle)
+
+
+def _new_search(like: Array) -> Search:
+    return Search(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), counter())
+
+
+def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, Array, Search]:
+    """Steps 2 to 4 of Algorithm 6.4: whether this is a descent step, the next t and the bracket.
+
+    `lower` says that the trial passed the descent test.
+    """
+    model, candidate, search = state.model, state.candidate, state.search
+    t, delta = candidate.t, _envelope.nominal_decrease(candidate)
+    steep = dot(answer.slope, answer.point - model.centre.point) < -_WOLFE * delta
+    # Near a minimizer of the model, or under a cap on the step, a larger t moves nothing.
+    free = (candidate.error < 0.9 * candidate.decrease) & (candidate.fraction == 1)
+    searching = (search.trials < _TRIALS) & (t > 0) & ~candidate.recheck
+    short = lower & steep & free & searching
+    bracketed = searching & (search.low > 0)
+    long = ~lower & (bracketed | (_envelope.remote(model, candidate, answer) & ~candidate.recheck))
+
+    low, high = jnp.where(short, t, search.low), jnp.where(long, t, search.high)
+    between = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), 4 * low)
+    shorter = t * _envelope.shortening(model, candidate, answer)
+    t = jnp.where(short | (long & bracketed), between, jnp.where(long, shorter, state.t))
+    descent = lower & ~short
+    trials = jnp.where(descent, 0, search.trials + (low > 0))
+    fresh = _new_search(t)._replace(trials=trials)
+    return descent, t, select(short | long, Search(low, high, trials), fresh)
+
+
+def _safeguarded(problem: Problem, model: Model, metric: Metric, t: Array, depth: Array) -> Array:
+    """The step size at which the model has the candidate of the model cut off at the level (17).
+
+    The constant piece takes a share of the multipliers and adds no slope, so it shrinks t to the
+    share of the true cuts. The stopping test then never sees a piece that may lie above f.
+    """
+    slopes, errors, used = models.planes(problem, model)
+    planes = subproblem.Planes(
+        jnp.concatenate([slopes, jnp.zeros_like(slopes[:1])]),
+        jnp.append(errors, depth),
+        jnp.append(used, True),
+    )
+    guess = jnp.append(model.bundle.weights, jnp.zeros_like(t))
+    step = subproblem.solve(problem, model.centre.point, planes, metric, t, guess, model.normals)
+    share = step.weights[:-1].sum()
+    return jnp.where((step.weights[-1] > 0) & (share > 0), share * t, t)
+
+
+def _model_gradient(problem: Problem, model: Model, metric: Metric, point: Array) -> Array:
+    """The gradient (8) at `point` of the model's envelope."""
+    planes = models.planes(problem, model)
+    errors = planes.errors - dot(planes.slopes, point - model.centre.point)
+    planes = planes._replace(errors=errors - jnp.where(planes.used, errors, jnp.inf).min())
+    weights, one = model.bundle.weights, jnp.ones_like(errors[0])
+    return subproblem.solve(problem, point, planes, metric, one, weights, model.normals).slope

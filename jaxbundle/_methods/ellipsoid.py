@@ -1,0 +1,87 @@
+"""The ellipsoid method (Lemarechal 1989, (5.14))."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import dot, norm, outer, ratio, select
+from .._model import model as models
+from .._model.model import Model
+from .._problem import Answer, Problem
+from .base import check_real
+from .confirmed import Confirmed, Move, lost
+
+
+class State(NamedTuple):
+    """The ellipsoid is centre + B u over |u| <= 1. Keeping B keeps H = B B' definite."""
+
+    centre: Array
+    factor: Array
+    lower: Array  # bounds a convex f from below on the first ball
+    fraction: Array  # of the way from the best point to the centre; below 1 outside the domain
+    stuck: Array
+    origin: Array  # the first ball
+    radius: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Ellipsoid(Confirmed[State]):
+    """Halve an ellipsoid that holds a minimizer by the subgradient at its centre, and enclose it.
+
+    One more digit takes about 5 n^2 calls. The stop is confirmed by the bundle's test, so a wrong
+    radius or a nonconvex function costs restarts and never a false success.
+
+    Attributes:
+        radius: A bound on the distance from x0 to a minimizer. It has no default.
+    """
+
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.radius is None:
+            raise ValueError("Ellipsoid needs radius, a bound on the distance to a minimizer")
+        check_real("radius", self.radius)
+
+    def _start(self, problem: Problem, answer: Answer, model: Model, last: State | None) -> State:
+        x, one = answer.point, jnp.ones_like(answer.value)
+        if last is None:
+            radius = jnp.asarray(self.radius, x.dtype)
+        else:
+            radius = jnp.maximum(4 * norm(x - last.origin), last.radius / 4)
+        ball = radius * jnp.eye(problem.size, dtype=x.dtype)
+        return _cut(problem, State(x, ball, -jnp.inf * one, one, one < 0, x, radius), answer)
+
+    def _move(self, problem: Problem, inner: State, model: Model) -> tuple[State, Move]:
+        best = model.centre
+        point = inner.centre + (1 - inner.fraction) * (best.point - inner.centre)
+        closed = best.value - inner.lower <= models.accuracy(problem, model).aim
+        return inner, Move(point, closed | inner.stuck | (inner.fraction < problem.eps))
+
+    def _learn(self, problem: Problem, inner: State, answer: Answer, model: Model) -> State:
+        # A cut taken short of the centre serves there too if f rises towards the centre.
+        serves = (inner.fraction < 1) & (dot(answer.slope, inner.centre - answer.point) >= 0)
+        moved = inner._replace(centre=jnp.where(serves, inner.centre, answer.point))
+        shortened = inner._replace(fraction=inner.fraction / 2)
+        return select(answer.finite, _cut(problem, moved, answer), shortened)
+
+
+def _cut(problem: Problem, state: State, answer: Answer) -> State:
+    """The smallest ellipsoid around the half in which f may be lower."""
+    n = problem.size
+    image = dot(answer.slope, state.factor)
+    width = norm(image)
+    unit = ratio(image, width)
+    axis = dot(state.factor, unit)
+    # On a line nothing lies across the cut, and the method is bisection.
+    along, across = n / (n + 1), n / math.sqrt(n * n - 1) if n > 1 else 1.0
+    step = -axis / (n + 1)
+    return state._replace(
+        centre=state.centre + step,
+        factor=across * state.factor + (along - across) * outer(axis, unit),
+        lower=jnp.maximum(state.lower, answer.value - width),
+        fraction=jnp.ones_like(width),
+        stuck=lost(problem, step, state.centre),
+    )

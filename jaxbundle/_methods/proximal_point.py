@@ -1,0 +1,167 @@
+"""The generalized proximal point method: Chretien and Hero (1998), recursion (11)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._arrays import counter, dot, ratio, select
+from .._model import gauge as gauges
+from .._model.bundle import Bundle
+from .._model.gauge import Gauge
+from .._problem import Answer, Problem
+from .._status import RUNNING
+from .base import Proposal, Report
+from .proximal_bundle import ProximalBundle
+from .regularized import REAL_GAIN, RELIEF, Regularized, aggregate, first_weight
+
+_SOLVER = ProximalBundle()
+
+
+class _Share(NamedTuple):
+    """The part of an inner cut that belongs to f.
+
+    It travels as the cut's `primal`, and so through eviction and merging. Subtracting the
+    regularizer instead would drown f in rounding under a large weight.
+    """
+
+    value: Array
+    slope: Array
+    moment: Array  # <slope, point - x0>, which gives the value of a merged cut
+    primal: Any
+
+
+class State(NamedTuple):
+    inner: Any  # the solver's state on f + weight * psi(iterate, .)
+    iterate: Answer
+    gauge: Gauge  # of f, at the iterates
+    nominal: Array  # the weight before any relief
+    relief: Array
+    checking: Array  # the inner problem is f itself, until that shows a real gain
+    solved: Array  # the inner problem is solved, and the call is at its solution
+    lowest: Array  # the value of the best iterate
+    calls: Array  # spent on the inner problem
+    iterations: Array
+
+    @property
+    def weight(self) -> Array:
+        return jnp.where(self.checking, 0, self.relief * self.nominal)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ProximalPoint(Regularized[State]):
+    """Each iterate minimizes f + weight * regularizer(previous iterate, .), by a bundle method.
+
+    `nit` counts the iterates, and `history.descent` marks the calls made at them. Where the
+    iterates come to rest at a point that is not stationary for f, the weight is lowered.
+
+    Attributes:
+        regularizer: A JAX function of the centre and the point, both like x0; see
+            `jaxbundle.regularizers`. The default is `Quadratic()`.
+        weight: A positive number, or a JAX function of the iteration 0, 1, ... such as an optax
+            schedule. The default is the rule of Lemarechal and Sagastizabal (1993), Algorithm 5.1.
+    """
+
+    def _init(self, problem: Problem, answer: Answer) -> State:
+        state = State(
+            inner=None,
+            iterate=answer,
+            gauge=gauges.start(answer),
+            nominal=self._weight(counter(), first_weight(problem, answer)),
+            relief=jnp.ones_like(answer.value),
+            checking=~self._penalty(problem, answer.point, answer.point).finite,
+            solved=jnp.asarray(False),
+            lowest=answer.value,
+            calls=counter(),
+            iterations=counter(),
+        )
+        return state._replace(inner=_SOLVER._init(problem, self._inner(problem, state, answer)))
+
+    def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
+        inner, proposal = _SOLVER._propose(problem, state.inner)
+        # An inner problem is only a step, and must not use up the calls of the whole solve.
+        enough = state.calls >= 200 + 30 * problem.size
+        solved = ((proposal.status != RUNNING) | enough) & (state.weight > 0)
+        point = jnp.where(solved, inner.model.centre.point, proposal.point)
+        status = jnp.where(solved, RUNNING, proposal.status)
+        return state._replace(inner=inner, solved=solved), Proposal(point, status, state.iterations)
+
+    def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
+        inner = lax.cond(
+            state.solved,
+            lambda: state.inner,
+            lambda: _SOLVER._observe(problem, state.inner, self._inner(problem, state, answer)),
+        )
+        state = state._replace(inner=inner, calls=state.calls + 1)
+        old = state.iterate
+        aim = gauges.accuracy(problem, state.gauge, old.point, old.value, old.slope).aim
+        gained = answer.finite & (answer.value < state.lowest - REAL_GAIN * aim)
+        return lax.cond(
+            state.solved | (state.checking & gained),
+            lambda: self._advance(problem, state, select(answer.finite, answer, old), gained),
+            lambda: state,
+        )
+
+    def _report(self, problem: Problem, state: State) -> Report:
+        bundle = _cuts_of_f(problem, state.inner.model.bundle)
+        mean = aggregate(bundle, state.iterate.point, state.iterate.value)
+        # The solver's certificate has the normal cone too, but speaks of f at weight 0 only.
+        certificate = _SOLVER._report(problem, state.inner).minorant
+        return Report(select(state.weight == 0, certificate, mean), bundle)
+
+    def _inner(self, problem: Problem, state: State, answer: Answer) -> Answer:
+        """The answer of the inner problem's oracle."""
+        point, value, slope = answer.point, answer.value, answer.slope
+        penalty = self._penalty(problem, state.iterate.point, point)
+        total = slope + state.weight * penalty.slope
+        inside = penalty.finite | (state.weight == 0)
+        return answer._replace(
+            value=value + state.weight * penalty.value,
+            slope=total,
+            finite=answer.finite & inside & jnp.isfinite(dot(total, total)),
+            primal=_Share(value, slope, dot(slope, point - problem.x0), answer.primal),
+        )
+
+    def _advance(self, problem: Problem, state: State, iterate: Answer, gained: Array) -> State:
+        """Move to the next iterate, and pose its inner problem with the cuts of f known so far."""
+        iterations = state.iterations + 1
+        nominal = state.nominal
+        if self.weight is None:
+            updated = _reversal(state.weight, state.iterate, iterate) / state.relief
+            nominal = jnp.where(state.solved & gained, updated, nominal)
+        state = state._replace(
+            iterate=iterate,
+            gauge=gauges.update(state.gauge, iterate),
+            nominal=self._weight(iterations, nominal),
+            relief=jnp.where(state.checking, RELIEF, 1) * state.relief,
+            checking=~gained | ~self._penalty(problem, iterate.point, iterate.point).finite,
+            lowest=jnp.minimum(state.lowest, iterate.value),
+            calls=counter(),
+            iterations=iterations,
+        )
+        bundle = state.inner.model.bundle
+        own = _cuts_of_f(problem, bundle).cuts
+        penalties = self._penalties(problem, iterate.point, bundle)
+        cuts = bundle.cuts._replace(
+            value=own.value + state.weight * penalties.value,
+            slope=own.slope + state.weight * penalties.slope,
+        )
+        inner = _SOLVER._init(problem, self._inner(problem, state, iterate))
+        model = inner.model._replace(bundle=bundle._replace(cuts=cuts), gauge=state.gauge)
+        return state._replace(inner=inner._replace(model=model))
+
+
+def _reversal(weight: Array, old: Answer, new: Answer) -> Array:
+    """The next weight of Algorithm 5.1. At 0 the inner problem is f itself, and is the last."""
+    v = new.slope - old.slope
+    curvature = dot(v, new.point - old.point + ratio(v, weight))
+    return jnp.where(curvature > 0, ratio(dot(v, v), curvature), 0)
+
+
+def _cuts_of_f(problem: Problem, bundle: Bundle) -> Bundle:
+    cuts, share = bundle.cuts, bundle.cuts.primal
+    terms = share.slope * (cuts.point - problem.x0[None, :])
+    rounding = 4 * jnp.finfo(terms.dtype).eps * (jnp.abs(terms).sum(1) + jnp.abs(share.moment))
+    value = share.value + jnp.where(cuts.spread > 0, terms.sum(1) - share.moment - rounding, 0)
+    return bundle._replace(cuts=cuts._replace(value=value, slope=share.slope, primal=share.primal))

@@ -25,6 +25,8 @@ _M_L, _M_R, _M_ALPHA, _KAPPA = 0.1, 0.3, 0.15, 0.8
 _M = (_M_L + _M_R - _M_ALPHA) / 2
 # The reset tolerance, for which the paper gives no value.
 _M_A = 0.01
+# Descent steps in a row that the regularizer outweighs, after which its weight falls.
+_PATIENCE = 5
 
 
 class Search(NamedTuple):
@@ -44,6 +46,7 @@ class State(NamedTuple):
     search: Search
     searching: Array  # the line search goes on along `step`
     nulls: Array  # null steps since the last descent
+    outweighed: Array  # descent steps in a row that gained far less than their penalty
     checking: Array  # the steps are those of `candidate`, on f itself
     candidate: Candidate
     rest: Array  # the value at which the check began
@@ -87,6 +90,7 @@ class GeneralizedBundle(Regularized[State]):
             search=Search(one, zero, one),
             searching=no,
             nulls=counter(),
+            outweighed=counter(),
             checking=no,
             candidate=models.no_candidate(answer),
             rest=answer.value,
@@ -127,7 +131,7 @@ class GeneralizedBundle(Regularized[State]):
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
         after, descent = select(
             state.checking,
-            _after_check(problem, state, answer),
+            self._after_check(problem, state, answer),
             self._after_trial(problem, state, answer),
         )
         model = models.observe(problem, state.model, answer, descent)
@@ -205,34 +209,48 @@ class GeneralizedBundle(Regularized[State]):
             short = finite & (fall > -_M * t * v)
         low, high = jnp.where(short, t, low), jnp.where(short, high, t)
 
-        nominal = state.nominal
-        if self.weight is None:
-            timid = (
-                descent & (t == 1) & (gain >= step.decrease / 2) & (step.error <= step.decrease / 2)
-            )
-            rash = (descent & (t < 1) & (state.nulls == 0)) | (null & (error > 10 * step.decrease))
-            nominal = jnp.where(timid, nominal / 2, jnp.where(rash, nominal * 2, nominal))
+        # Algorithm 1 tests f alone, so a pinned centre does not rest: it creeps. The steps then
+        # break (18) by a margin that a quadratic regularizer never reaches.
+        outweighed = jnp.where(_M_L * state.weight * penalty.value > gain, state.outweighed + 1, 0)
+        outweighed = jnp.where(descent, outweighed, state.outweighed)
+        rash = (descent & (t < 1) & (state.nulls == 0)) | (null & (error > 10 * step.decrease))
         return state._replace(
-            nominal=nominal,
+            nominal=self._adapted(state, descent & (t == 1) & _timid(step, gain), rash),
+            relief=jnp.where(outweighed == _PATIENCE, RELIEF, 1) * state.relief,
             search=Search((low + high) / 2, low, high),
             searching=~descent & ~null,
             nulls=jnp.where(descent, 0, state.nulls + null.astype(jnp.int32)),
+            outweighed=outweighed % _PATIENCE,
         ), descent
 
+    def _after_check(self, problem: Problem, state: State, answer: Answer) -> tuple[State, Array]:
+        """A plain step on f. A real gain ends the check, and lowers what pinned the centre."""
+        model, candidate = state.model, state.candidate
+        descent = models.descends(model, candidate, answer, _M_L)
+        timid = descent & _timid(candidate, model.centre.value - answer.value)
+        aim = models.accuracy(problem, model).aim
+        freed = descent & (answer.value < state.rest - REAL_GAIN * aim)
+        # The stopping test has changed t if the quadratic term was itself too heavy or too light.
+        stretch = jnp.clip(candidate.t, state.stretch * RELIEF, state.stretch / RELIEF)
+        return state._replace(
+            nominal=self._adapted(state, freed & timid, jnp.asarray(False)),
+            relief=jnp.where(freed & state.pinned, RELIEF, 1) * state.relief,
+            stretch=jnp.where(freed, stretch, state.stretch),
+            searching=jnp.asarray(False),
+            nulls=counter(),
+            checking=~freed,
+        ), descent
 
-def _after_check(problem: Problem, state: State, answer: Answer) -> tuple[State, Array]:
-    """A plain bundle step on f. A real gain ends the check, and lowers what pinned the centre."""
-    descent = models.descends(state.model, state.candidate, answer, _M_L)
-    aim = models.accuracy(problem, state.model).aim
-    freed = descent & (answer.value < state.rest - REAL_GAIN * aim)
-    stretch = jnp.clip(state.candidate.t, state.stretch * RELIEF, state.stretch / RELIEF)
-    return state._replace(
-        relief=jnp.where(freed & state.pinned, RELIEF, 1) * state.relief,
-        stretch=jnp.where(freed, stretch, state.stretch),
-        searching=jnp.asarray(False),
-        nulls=counter(),
-        checking=~freed,
-    ), descent
+    def _adapted(self, state: State, timid: Array, rash: Array) -> Array:
+        """The next weight, which the paper leaves open, where the options do so too."""
+        if self.weight is not None:
+            return state.nominal
+        return jnp.where(timid, state.nominal / 2, jnp.where(rash, 2, 1) * state.nominal)
+
+
+def _timid(step: Step | Candidate, gain: Array) -> Array:
+    """Whether the model was right, and it was the quadratic term that kept the step short."""
+    return (gain >= step.decrease / 2) & (step.error <= step.decrease / 2)
 
 
 def _error(problem: Problem, state: State, own: Array, penalty: Answer) -> Array:

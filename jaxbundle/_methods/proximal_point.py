@@ -35,12 +35,12 @@ class _Share(NamedTuple):
 class State(NamedTuple):
     inner: Any  # the solver's state on f + weight * psi(iterate, .)
     iterate: Answer
-    gauge: Gauge  # of f, at the iterates
+    centre: Answer  # about f, at the solver's centre
+    gauge: Gauge  # of f
     nominal: Array  # the weight before any relief
     relief: Array
     checking: Array  # the inner problem is f itself, until that shows a real gain
     solved: Array  # the inner problem is solved, and the call is at its solution
-    lowest: Array  # the value of the best iterate
     calls: Array  # spent on the inner problem
     iterations: Array
 
@@ -67,12 +67,12 @@ class ProximalPoint(Regularized[State]):
         state = State(
             inner=None,
             iterate=answer,
+            centre=answer,
             gauge=gauges.start(answer),
             nominal=self._weight(counter(), first_weight(problem, answer)),
             relief=jnp.ones_like(answer.value),
             checking=~self._penalty(problem, answer.point, answer.point).finite,
             solved=jnp.asarray(False),
-            lowest=answer.value,
             calls=counter(),
             iterations=counter(),
         )
@@ -88,24 +88,29 @@ class ProximalPoint(Regularized[State]):
         return state._replace(inner=inner, solved=solved), Proposal(point, status, state.iterations)
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
-        inner = lax.cond(
-            state.solved,
-            lambda: state.inner,
-            lambda: _SOLVER._observe(problem, state.inner, self._inner(problem, state, answer)),
+        inner = _SOLVER._observe(problem, state.inner, self._inner(problem, state, answer))
+        moved = inner.model.descents > state.inner.model.descents
+        # Each inner problem ends with distant probes, whose values would loosen the tolerance.
+        telling = moved | (state.centre.value == state.gauge.first_value)
+        gauge = select(telling, gauges.update(state.gauge, answer), state.gauge)
+        state = state._replace(
+            inner=inner._replace(model=inner.model._replace(gauge=gauge)),
+            centre=select(moved, answer, state.centre),
+            gauge=gauge,
+            calls=state.calls + 1,
         )
-        state = state._replace(inner=inner, calls=state.calls + 1)
         old = state.iterate
         aim = gauges.accuracy(problem, state.gauge, old.point, old.value, old.slope).aim
-        gained = answer.finite & (answer.value < state.lowest - REAL_GAIN * aim)
+        gained = state.centre.value < old.value - REAL_GAIN * aim
         return lax.cond(
             state.solved | (state.checking & gained),
-            lambda: self._advance(problem, state, select(answer.finite, answer, old), gained),
+            lambda: self._advance(problem, state, gained),
             lambda: state,
         )
 
     def _report(self, problem: Problem, state: State) -> Report:
         bundle = _cuts_of_f(problem, state.inner.model.bundle)
-        mean = aggregate(bundle, state.iterate.point, state.iterate.value)
+        mean = aggregate(bundle, state.centre.point, state.centre.value)
         # The solver's certificate has the normal cone too, but speaks of f at weight 0 only.
         certificate = _SOLVER._report(problem, state.inner).minorant
         return Report(select(state.weight == 0, certificate, mean), bundle)
@@ -123,20 +128,17 @@ class ProximalPoint(Regularized[State]):
             primal=_Share(value, slope, dot(slope, point - problem.x0), answer.primal),
         )
 
-    def _advance(self, problem: Problem, state: State, iterate: Answer, gained: Array) -> State:
+    def _advance(self, problem: Problem, state: State, gained: Array) -> State:
         """Move to the next iterate, and pose its inner problem with the cuts of f known so far."""
-        iterations = state.iterations + 1
-        nominal = state.nominal
+        iterate, iterations, nominal = state.centre, state.iterations + 1, state.nominal
         if self.weight is None:
             updated = _reversal(state.weight, state.iterate, iterate) / state.relief
             nominal = jnp.where(state.solved & gained, updated, nominal)
         state = state._replace(
             iterate=iterate,
-            gauge=gauges.update(state.gauge, iterate),
             nominal=self._weight(iterations, nominal),
             relief=jnp.where(state.checking, RELIEF, 1) * state.relief,
             checking=~gained | ~self._penalty(problem, iterate.point, iterate.point).finite,
-            lowest=jnp.minimum(state.lowest, iterate.value),
             calls=counter(),
             iterations=iterations,
         )

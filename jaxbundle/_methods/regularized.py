@@ -2,7 +2,7 @@
 
 Both work on f + weight * psi(centre, .), whose stationary points need not be those of f (section
 3.1). So where they come to rest they check f itself, by plain bundle steps. Only that check ends a
-solve. If it finds lower values instead, the regularizer had pinned the centre, and its weight falls.
+solve. If it finds lower values instead, the centre was pinned, and the regularizer's weight falls.
 """
 
 import dataclasses
@@ -55,12 +55,11 @@ class Regularized(Method[State]):
             raise TypeError(f"regularizer must return a scalar, not a {type(value).__name__}")
         check_scalar(value, "regularizer")
         if callable(schedule := self.weight):
-            check_scalar(
-                jax.eval_shape(lambda k: jnp.asarray(schedule(k), float), counter()), "weight"
-            )
+            weight = jax.eval_shape(lambda k: jnp.asarray(schedule(k), float), counter())
+            check_scalar(weight, "weight")
 
     def _penalty(self, problem: Problem, centre: Array, point: Array) -> Answer:
-        """The regularizer's cut at a point. Outside its domain that is the trivial one, psi >= 0."""
+        """The regularizer's cut at a point; outside its domain the trivial one, psi >= 0."""
         unflatten = problem.layout.unflatten
         psi = value_and_subgrad(lambda y: self.regularizer(unflatten(centre), unflatten(y)))
         value, slope = psi(point)

@@ -190,6 +190,25 @@ def test_the_domain_of_the_regularizer_does_not_bind(kind):
         np.testing.assert_allclose(res.x, target, atol=1e-5)
 
 
+def test_long_steps_do_not_jam_at_the_edge_of_the_domain():
+    def fun(x, a, target):
+        inside = jnp.abs(x - target).max() < 1.01 * jnp.abs(target).max()
+        return jnp.where(inside, 10 * jnp.abs(a @ (x - target)).sum(), jnp.nan)
+
+    def solve(*args):
+        return jb.minimize(fun, np.zeros(5), args, method=method, convex=True)
+
+    method, rng = GeneralizedBundle(regularizer=L1(), weight=1.0), np.random.default_rng(0)
+    a, targets = rng.normal(size=(20, 7, 5)), rng.normal(size=(20, 5))
+    # Keep the instances whose steepest descent leads from the start into the domain.
+    slopes = jax.vmap(jax.grad(fun), (None, 0, 0))(np.zeros(5), a, targets)
+    inward = np.take_along_axis(-slopes * targets, np.abs(targets).argmax(1)[:, None], 1)[:, 0] > 0
+    assert inward.sum() >= 10
+    res = jax.jit(jax.vmap(solve))(a[inward], targets[inward])
+    assert res.success.all()
+    np.testing.assert_allclose(res.x, targets[inward], atol=1e-5)
+
+
 # The iterates
 
 

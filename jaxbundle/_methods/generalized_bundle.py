@@ -42,10 +42,12 @@ class State(NamedTuple):
     nominal: Array  # the weight before any relief
     relief: Array  # the factor on the weight of the regularizer
     stretch: Array  # the divisor of the weight of the quadratic term
+    caution: Array  # a passing factor on `stretch`, after values that were not finite
     step: Step
     search: Search
     searching: Array  # the line search goes on along `step`
     nulls: Array  # null steps since the last descent
+    calls: Array  # since the last descent
     outweighed: Array  # descent steps in a row that gained far less than their penalty
     checking: Array  # the steps are those of `candidate`, on f itself
     candidate: Candidate
@@ -58,7 +60,8 @@ class State(NamedTuple):
 
     @property
     def metric(self) -> Diagonal:
-        return Diagonal(jnp.full_like(self.model.centre.point, lax.rsqrt(self.nominal)))
+        factor = jnp.sqrt(self.stretch * self.caution / self.nominal)
+        return Diagonal(jnp.full_like(self.model.centre.point, factor))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,10 +89,12 @@ class GeneralizedBundle(Regularized[State]):
             nominal=self._weight(model.descents, first_weight(problem, answer)),
             relief=one,
             stretch=one,
+            caution=one,
             step=Step(answer.slope, answer.slope, zero, zero, zero, weights, weights[:0]),
             search=Search(one, zero, one),
             searching=no,
             nulls=counter(),
+            calls=counter(),
             outweighed=counter(),
             checking=no,
             candidate=models.no_candidate(answer),
@@ -102,24 +107,22 @@ class GeneralizedBundle(Regularized[State]):
             state.searching | state.checking, lambda: state, lambda: self._direct(problem, state)
         )
         centre, step, search = state.model.centre, state.step, state.search
-        levels = models.accuracy(problem, state.model)
+        levels, one = models.accuracy(problem, state.model), jnp.ones_like(centre.value)
         pinned = step.decrease <= levels.aim
         useful = (
             (step.decrease > 16 * step.rounding)
             & ((search.high - search.low) * step.decrease > levels.rounding)
-            & (search.high - search.low > problem.eps**2)
-            & (search.low < search.t)
-            & (state.nulls < 100 + 10 * problem.size)
+            & (state.calls < 100 + 20 * problem.size)
             & self._penalty(problem, centre.point, centre.point).finite
         )
         state = state._replace(
             checking=state.checking | pinned | ~useful,
             rest=jnp.where(state.checking, state.rest, centre.value),
-            pinned=jnp.where(state.checking, state.pinned, pinned),
+            pinned=jnp.where(state.checking, state.pinned, pinned & (state.caution == 1)),
         )
 
         def check() -> State:
-            model, candidate = models.candidate(problem, state.model, state.metric, state.stretch)
+            model, candidate = models.candidate(problem, state.model, state.metric, one)
             return state._replace(model=model, candidate=candidate)
 
         state = lax.cond(state.checking, check, lambda: state)
@@ -135,7 +138,11 @@ class GeneralizedBundle(Regularized[State]):
             self._after_trial(problem, state, answer),
         )
         model = models.observe(problem, state.model, answer, descent)
-        return after._replace(model=model, nominal=self._weight(model.descents, after.nominal))
+        return after._replace(
+            model=model,
+            nominal=self._weight(model.descents, after.nominal),
+            calls=jnp.where(descent, 0, state.calls + 1),
+        )
 
     def _report(self, problem: Problem, state: State) -> Report:
         model = state.model
@@ -145,7 +152,8 @@ class GeneralizedBundle(Regularized[State]):
 
     def _direct(self, problem: Problem, state: State) -> State:
         """Step 1, the proximal step; and for Algorithm 2 the resets of steps 3 and 4."""
-        centre, bundle = state.model.centre, state.model.bundle
+        centre, bundle, metric = state.model.centre, state.model.bundle, state.metric
+        one = jnp.ones_like(centre.value)
         penalties = self._penalties(problem, centre.point, bundle)
         errors, rounding = bundles.errors(bundle, centre.point, centre.value)
         errors = _error(problem, state, errors, penalties) + rounding
@@ -153,21 +161,13 @@ class GeneralizedBundle(Regularized[State]):
         offsets = bundle.cuts.point - centre.point[None, :]
         distances = jnp.sqrt((offsets**2).sum(1) + bundle.cuts.spread)
         # The epsilon_s of step 2: a step this short predicts a decrease within the tolerance.
-        negligible = jnp.sqrt(
-            models.accuracy(problem, state.model).aim * state.stretch / state.nominal
-        )
+        negligible = jnp.sqrt(models.accuracy(problem, state.model).aim) * metric.factor[0]
 
         def solve(carry: tuple[Bundle, Step, Array]) -> tuple[Bundle, Step, Array]:
             bundle, step, _ = carry
             planes = Planes(slopes, errors, bundle.used)
             step = subproblem.solve(
-                problem,
-                centre.point,
-                planes,
-                state.metric,
-                state.stretch,
-                bundle.weights,
-                step.normals,
+                problem, centre.point, planes, metric, one, bundle.weights, step.normals
             )
             bundle = bundle._replace(weights=step.weights)
             if problem.convex:
@@ -179,7 +179,6 @@ class GeneralizedBundle(Regularized[State]):
         bundle, step, _ = lax.while_loop(
             lambda carry: carry[2], solve, (bundle, state.step, jnp.asarray(True))
         )
-        one = jnp.ones_like(centre.value)
         return state._replace(
             model=state.model._replace(bundle=bundle),
             step=step,
@@ -197,7 +196,7 @@ class GeneralizedBundle(Regularized[State]):
         )
         if problem.convex:
             delta = (step.decrease + step.error) / 2  # (34)
-            descent = finite & (gain >= _M_L * t * delta)
+            descent = finite & (gain >= _M_L * delta)
             null, short = finite & ~descent, jnp.asarray(False)
         else:
             fall, v = gain - state.weight * penalty.value, -step.decrease
@@ -214,11 +213,14 @@ class GeneralizedBundle(Regularized[State]):
         outweighed = jnp.where(_M_L * state.weight * penalty.value > gain, state.outweighed + 1, 0)
         outweighed = jnp.where(descent, outweighed, state.outweighed)
         rash = (descent & (t < 1) & (state.nulls == 0)) | (null & (error > 10 * step.decrease))
+        # Beyond the domain the quadratic term grows: bisection alone would jam at its edge.
+        caution = state.caution * jnp.where(descent, 2, jnp.where(finite, 1, 0.25))
         return state._replace(
+            caution=jnp.minimum(caution, 1),
             nominal=self._adapted(state, descent & (t == 1) & _timid(step, gain), rash),
             relief=jnp.where(outweighed == _PATIENCE, RELIEF, 1) * state.relief,
             search=Search((low + high) / 2, low, high),
-            searching=~descent & ~null,
+            searching=finite & ~descent & ~null,
             nulls=jnp.where(descent, 0, state.nulls + null.astype(jnp.int32)),
             outweighed=outweighed % _PATIENCE,
         ), descent
@@ -231,11 +233,12 @@ class GeneralizedBundle(Regularized[State]):
         aim = models.accuracy(problem, model).aim
         freed = descent & (answer.value < state.rest - REAL_GAIN * aim)
         # The stopping test has changed t if the quadratic term was itself too heavy or too light.
-        stretch = jnp.clip(candidate.t, state.stretch * RELIEF, state.stretch / RELIEF)
+        change = jnp.where(freed & (state.caution == 1), candidate.t, 1)
         return state._replace(
             nominal=self._adapted(state, freed & timid, jnp.asarray(False)),
             relief=jnp.where(freed & state.pinned, RELIEF, 1) * state.relief,
-            stretch=jnp.where(freed, stretch, state.stretch),
+            stretch=jnp.clip(change, RELIEF, 1 / RELIEF) * state.stretch,
+            caution=jnp.where(freed, jnp.minimum(2 * state.caution, 1), state.caution),
             searching=jnp.asarray(False),
             nulls=counter(),
             checking=~freed,

@@ -38,7 +38,7 @@ def far_away(x):
 
 
 EXTRA = {"kink": kink_at_zero, "walled": walled, "far": far_away}
-NAMES = [name for name in STANDARD if name != "Shor" or data.available()] + list(EXTRA)
+NAMES = [name for name in STANDARD if name != "Shor" or data.available()] + ["Wolfe", *EXTRA]
 
 
 def any_problem(x, index):
@@ -122,6 +122,13 @@ def test_minimum_in_a_corner(method):
     result = solve(method, "far", [0])
     assert result.success
     assert result.fun == pytest.approx(780, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", BOXED, ids=repr)
+def test_slopes_that_differ_by_sixteen_orders(method):
+    result = solve(method, "Wolfe", side=100.0)
+    assert result.success
+    assert relative_error(result, "Wolfe") <= 1e-6
 
 
 def test_a_traced_infinite_side_is_no_success():

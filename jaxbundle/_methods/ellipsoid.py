@@ -31,7 +31,7 @@ class State(NamedTuple):
 class Ellipsoid(Confirmed[State]):
     """Halve an ellipsoid that holds a minimizer by the subgradient at its centre, and enclose it.
 
-    One more digit takes about 5 n^2 calls. The stop is confirmed by the bundle's test, so a wrong
+    A digit takes up to about 5 n^2 calls. The stop is confirmed by the bundle's test, so a wrong
     radius or a nonconvex function costs restarts and never a false success.
 
     Attributes:

@@ -51,6 +51,18 @@ def solve(planes: Planes, room: Box, basis: Array) -> Vertex:
     used = jnp.pad(planes.used, (2 * n, 0), constant_values=True)
     downwards = jnp.zeros(n + 1, dtype).at[n].set(-1)
 
+    nearest = lax.argmin(jnp.where(planes.used, planes.errors, jnp.inf), 0, jnp.int32)
+    slope, alone = planes.slopes[nearest], jnp.arange(sizes.size) == nearest
+    corner = jnp.where(slope < 0, room.upper, room.lower)
+    fresh = Vertex(first_basis(slope, nearest), corner, alone.astype(dtype), alone)
+
+    # Beside a very steep plane a multiplier is lost in rounding, and may turn out negative later.
+    # No pivot mends that. A bound then gives way to its opposite, and a plane to a fresh start.
+    duals = jnp.linalg.solve(rows[basis].T, downwards)
+    negative, bound = duals < -100 * eps * duals.max(), basis < 2 * n
+    flipped = jnp.where(negative, (basis + n) % (2 * n), basis)
+    basis = jnp.where((negative & ~bound).any(), fresh.basis, flipped)
+
     def pivot(carry: _Pivoting) -> _Pivoting:
         _, _, _, basis, _, count = carry
         factors = lu_factor(rows[basis])
@@ -78,10 +90,5 @@ def solve(planes: Planes, room: Box, basis: Array) -> Vertex:
     # A variable on which no plane depends has no reason to move to a corner.
     step = jnp.where((planes.used[:, None] & (slopes != 0)).any(0), z[:n] * width, 0)
     found = Vertex(basis, jnp.clip(step, *room), weights / weights.sum(), basic)
-
-    # A basis that rounding made singular gives way to that of the nearest plane.
-    nearest = lax.argmin(jnp.where(planes.used, planes.errors, jnp.inf), 0, jnp.int32)
-    slope, alone = planes.slopes[nearest], jnp.arange(sizes.size) == nearest
-    corner = jnp.where(slope < 0, room.upper, room.lower)
-    fresh = Vertex(first_basis(slope, nearest), corner, alone.astype(dtype), alone)
+    # Rounding may have made the basis singular.
     return select(jnp.isfinite(z).all() & jnp.isfinite(found.weights).all(), found, fresh)

@@ -16,6 +16,7 @@ DESCENT = 0.1
 FLAT = 0.2
 # m'' of Lemarechal and Sagastizabal 1993, (30).
 _REMOTE = 10.0
+_K = 10.0
 
 
 def first_metric(answer: Answer) -> Diagonal:
@@ -26,6 +27,14 @@ def first_metric(answer: Answer) -> Diagonal:
 def known_step_size(problem: Problem, answer: Answer, metric: Metric, t: Array) -> Array:
     """t, or its first value if every slope so far was zero."""
     return jnp.where((t == 0) & answer.finite, models.first_step_size(problem, answer, metric), t)
+
+
+def kept_step_size(candidate: Candidate, t: Array) -> Array:
+    """What lasts of a change that the model made to t.
+
+    The stopping test may raise t by many orders, which is harmless only while the cuts stay.
+    """
+    return jnp.minimum(candidate.fraction * candidate.t, _K * t)
 
 
 def nominal_decrease(candidate: Candidate) -> Array:

@@ -110,8 +110,8 @@ class QuasiNewtonProximal(Method[State]):
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         def inner() -> tuple[State, Proposal]:
             model, new = models.candidate(problem, state.model, self._proximal(state), state.t)
-            minorant = models.minorant(model, new)
-            after = state._replace(model=model, t=new.t, candidate=new, minorant=minorant)
+            t, minorant = _envelope.kept_step_size(new, state.t), models.minorant(model, new)
+            after = state._replace(model=model, t=t, candidate=new, minorant=minorant)
             return after, Proposal(new.point, new.status, state.steps)
 
         def searching() -> tuple[State, Proposal]:

@@ -94,8 +94,9 @@ class VariableMetricBundle(Method[State]):
                 lambda: state.t,
             )
         model, candidate = models.candidate(problem, state.model, state.metric, t)
-        # The safeguard is temporary, but a change that the stopping test made to t stays.
-        t = jnp.where(candidate.t == t, state.t, candidate.t)
+        # The safeguard is temporary: it leaves the state's t alone.
+        changed = candidate.fraction * candidate.t != t
+        t = jnp.where(changed, _envelope.kept_step_size(candidate, state.t), state.t)
         state = state._replace(model=model, candidate=candidate, t=t)
         return state, Proposal(candidate.point, candidate.status, model.descents)
 
@@ -105,7 +106,7 @@ class VariableMetricBundle(Method[State]):
         descent = models.descends(model, candidate._replace(decrease=delta), answer, DESCENT)
         if self.curved_search:
             descent, t, search = _curved_search(state, answer, descent)
-        learns = descent & (candidate.t > 0)
+        learns = descent & (t > 0)
         metric = lax.cond(learns, lambda: self._updated(problem, state, answer), lambda: metric)
         t = _envelope.known_step_size(problem, answer, metric, jnp.where(learns, 1, t))
         depth = jnp.where(learns, (model.centre.value - answer.value) / DESCENT, depth)
@@ -122,13 +123,15 @@ class VariableMetricBundle(Method[State]):
         differ by v. By Proposition 5 the envelope has those gradients at points u = r + W v apart.
         """
         model, candidate = state.model, state.candidate
-        metric = updates.scaled(state.metric, candidate.t)
+        t = _step_size(state)
+        metric = updates.scaled(state.metric, t)
+        # `pull` is M r.
         if self.pair == "objective":
-            pull, v = -candidate.fraction * candidate.slope, answer.slope - model.centre.slope
+            pull = -candidate.fraction * candidate.t / t * candidate.slope
+            v = answer.slope - model.centre.slope
         else:
-            gradient = _model_gradient(problem, model, metric, answer.point)
-            v = gradient - candidate.slope
-            pull = -candidate.fraction * candidate.slope - v
+            pull = -_model_gradient(problem, model, metric, answer.point)
+            v = -pull - candidate.slope
         if self.update == "shor" and self.curved_search:
             return updates.shor(metric, v, _BETA)
         r = metric.apply(pull)
@@ -147,6 +150,11 @@ class VariableMetricBundle(Method[State]):
         return Report(models.minorant(state.model, state.candidate), state.model.bundle)
 
 
+def _step_size(state: State) -> Array:
+    """The t of the last trial, with the safeguard and without a passing rise for a stop."""
+    return jnp.minimum(state.t, state.candidate.fraction * state.candidate.t)
+
+
 def _new_search(like: Array) -> Search:
     return Search(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), counter())
 
@@ -157,7 +165,7 @@ def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, A
     `lower` says that the trial passed the descent test.
     """
     model, candidate, search = state.model, state.candidate, state.search
-    t, delta = candidate.t, _envelope.nominal_decrease(candidate)
+    t, delta = _step_size(state), _envelope.nominal_decrease(candidate)
     steep = dot(answer.slope, answer.point - model.centre.point) < -_WOLFE * delta
     # Near a minimizer of the model, or under a cap on the step, a larger t moves nothing.
     free = (candidate.error < 0.9 * candidate.decrease) & (candidate.fraction == 1)

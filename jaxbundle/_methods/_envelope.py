@@ -16,7 +16,6 @@ DESCENT = 0.1
 FLAT = 0.2
 # m'' of Lemarechal and Sagastizabal 1993, (30).
 _REMOTE = 10.0
-_K = 10.0
 
 
 def first_metric(answer: Answer) -> Diagonal:
@@ -34,7 +33,7 @@ def kept_step_size(candidate: Candidate, t: Array) -> Array:
 
     The stopping test may raise t by many orders, which is harmless only while the cuts stay.
     """
-    return jnp.minimum(candidate.fraction * candidate.t, _K * t)
+    return jnp.minimum(candidate.fraction * candidate.t, 10 * t)
 
 
 def nominal_decrease(candidate: Candidate) -> Array:

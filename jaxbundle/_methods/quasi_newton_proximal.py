@@ -225,8 +225,8 @@ class QuasiNewtonProximal(Method[State]):
         metric, image = old, updates.image_of(old, s)
         y = updates.damped(s, y, image, _envelope.FLAT)
         # An update is slow to weaken a metric that is too strong, so scale that down first.
-        # BFGS-AP3 converges without, and near a smooth minimum pattern 3 never gets a factor 2.
-        if self.pattern == 2 or (self.pattern == 3 and self.update != "bfgs"):
+        # BFGS copes where the function is fixed. Near a smooth minimum no factor 2 arises.
+        if self.pattern == 2 or self.update != "bfgs":
             t = updates.fitted_scale(metric, s, y)
             t = jnp.where(t > (1 if self.pattern == 2 else 2), t, 1)
             metric, image = updates.scaled(metric, t), image / t

@@ -1,0 +1,246 @@
+"""VariableMetricBundle and QuasiNewtonProximal.
+
+All problems are branches of one function of ten variables, so each method compiles once.
+"""
+
+import itertools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+import jaxbundle as jb
+from benchmarks import data, luksan_vlcek
+from jaxbundle import problems
+from jaxbundle._methods.quasi_newton_proximal import QuasiNewtonProximal
+from jaxbundle._methods.variable_metric import VariableMetricBundle
+from jaxbundle._problem import Answer, Problem
+from jaxbundle._variables import Layout
+
+N = 10
+TOL = 1e-7
+RNG = np.random.default_rng(0)
+A, Z = RNG.normal(size=(30, N)), RNG.normal(size=N)
+
+
+def _l1(x):
+    return jnp.abs(A @ (x - Z)).sum() + 1
+
+
+def _log_cosh(x):
+    return jnp.logaddexp(A @ (x - Z), A @ (Z - x)).sum()
+
+
+def _quartic(x):
+    squares = (A[:6, :4] @ x) ** 2
+    return (squares + squares**2).sum()
+
+
+NONSMOOTH = [problems.get(name) for name in ("CB2", "DEM", "Mifflin1", "RosenSuzuki", "Maxquad")]
+NONSMOOTH += [problems.Problem("L1", _l1, np.zeros(N), 1.0, True)]
+NONSMOOTH += [luksan_vlcek.get("Shor")] if data.available() else []
+SMOOTH = [
+    problems.Problem("LogCosh", _log_cosh, np.zeros(N), 30 * np.log(2), True),
+    problems.Problem("Quartic", _quartic, np.array([1.0, -2, 3, 1]), 0.0, True),
+]
+ALL = {problem.name: problem for problem in [*NONSMOOTH, *SMOOTH, problems.get("Crescent")]}
+
+BUNDLES = [
+    VariableMetricBundle(update=update, pair=pair, curved_search=search)
+    for update, pair, search in itertools.product(
+        ("diagonal", "bfgs", "sr1", "shor"), ("objective", "model"), (True, False)
+    )
+]
+PROXIMALS = [
+    QuasiNewtonProximal(pattern=pattern, update=update)
+    for pattern, update in itertools.product((1, 2, 3), ("bfgs", "dfp", "psb"))
+]
+DEFAULTS = [VariableMetricBundle(), QuasiNewtonProximal()]
+
+
+def label(value):
+    options = [v for v in getattr(value, "__dict__", {}).values() if v is not None]
+    return "-".join(map(str, options)) or None
+
+
+def objective(x, index):
+    return lax.switch(index, [lambda x, p=p: p.fun(x[: p.x0.size]) for p in ALL.values()], x)
+
+
+def solve(method, name, convex=True, tol=TOL, shift=0.0):
+    """The result and its relative error."""
+    problem = ALL[name]
+    x0 = np.pad(np.asarray(problem.x0) + shift, (0, N - problem.x0.size))
+    args = (np.int32(list(ALL).index(name)),)
+    res = jb.minimize(
+        objective, x0, args, method=method, convex=convex, tol=tol, max_evals=5000, history="path"
+    )
+    return res, float(res.fun - problem.optimum) / (1 + abs(problem.optimum))
+
+
+@pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label)
+def test_every_combination_solves_small_convex_problems(method):
+    smooth_only = isinstance(method, QuasiNewtonProximal) and method.pattern == 3
+    for problem in SMOOTH if smooth_only else SMOOTH + NONSMOOTH:
+        res, error = solve(method, problem.name)
+        assert res.success and abs(error) <= 1e-5, (problem.name, res)
+
+
+@pytest.mark.parametrize("name", ["CB2", "RosenSuzuki", "Shor", "Maxquad"])
+@pytest.mark.parametrize("convex", [True, False])
+@pytest.mark.parametrize("method", DEFAULTS, ids=label)
+def test_defaults_solve_the_standard_problems(method, convex, name):
+    if name not in ALL:
+        pytest.skip(data.MISSING)
+    res, error = solve(method, name, convex)
+    assert res.success and abs(error) <= 1e-5
+
+
+@pytest.mark.parametrize("method", DEFAULTS, ids=label)
+def test_defaults_solve_a_nonconvex_problem(method):
+    res, error = solve(method, "Crescent", convex=False)
+    assert res.success and abs(error) <= 1e-5
+
+
+@pytest.mark.parametrize("method", PROXIMALS[-3:], ids=label)
+def test_pattern_3_reports_no_false_success_at_a_kink(method):
+    for problem, shift in itertools.product(NONSMOOTH, (0.0, 1.7)):
+        res, error = solve(method, problem.name, shift=shift)
+        assert not res.success or error <= 100 * TOL, problem.name
+
+
+@pytest.mark.parametrize(
+    "method", [*DEFAULTS, QuasiNewtonProximal(pattern=1), QuasiNewtonProximal(pattern=3)], ids=label
+)
+def test_certificate_is_a_minorant(method):
+    res, _ = solve(method, "L1", tol=1e-2)
+    points = Z + np.logspace(-4, 1, 200)[:, None] * np.random.default_rng(1).normal(size=(200, N))
+    bound = res.fun + (points - res.x) @ res.subgradient - res.error
+    assert np.isfinite(res.error)
+    assert (jax.vmap(_l1)(points) >= bound - 1e-10).all()
+
+
+def test_pattern_3_with_bfgs_converges_superlinearly_by_the_step_2():
+    """Theorems 4.6 and 4.8 of Bonnans et al. 1995. The minimizer is 0."""
+    res, _ = solve(QuasiNewtonProximal(pattern=3), "Quartic", tol=1e-40)
+    path, ends = np.asarray(res.history.x)[:, :4], np.flatnonzero(res.history.descent)
+    errors = np.linalg.norm(path[ends], axis=1)
+    near = (errors < 1e-2) & (errors > 1e-20)  # the theorems are local
+    ends, errors = ends[near], errors[near]
+    ratios = errors[1:] / errors[:-1]
+    early, middle, late = (np.exp(np.log(part).mean()) for part in np.array_split(ratios, 3))
+    assert early > 2 * middle > 4 * late
+    assert late < 0.01
+    old, proximal, new = path[ends[-6:-1]], path[ends[-5:] - 1], path[ends[-5:]]
+    misses = np.linalg.norm(old + 2 * (proximal - old) - new, axis=1)
+    assert (misses <= 1e-9 * np.linalg.norm(old, axis=1)).all()
+
+
+@pytest.fixture(scope="module")
+def trace():
+    """The states of Algorithm 3.1 on the L1 fit, before and after each answer.
+
+    The third of each triple has the candidate of a nearly degenerate metric.
+    """
+    method = VariableMetricBundle(update="diagonal", pair="model", curved_search=False)
+
+    def call(x):
+        return Answer(x, *jax.value_and_grad(_l1)(x), jnp.asarray(True))
+
+    @jax.jit
+    def run(x0):
+        problem = Problem(x0, jnp.asarray(TOL), None, None, True, 2.0**-52, Layout.of(x0))
+
+        def step(state, _):
+            before, proposal = method._propose(problem, state)
+            after = method._observe(problem, before, call(proposal.point))
+            weak, _ = method._propose(problem, state._replace(t=1e3 * state.t))
+            return after, ((before, after, weak), proposal.status)
+
+        return lax.scan(step, method._init(problem, call(x0)), length=40)[1]
+
+    states, status = jax.device_get(run(jnp.full(N, 30.0)))
+    running = np.flatnonzero(np.cumprod((status < 0) & (states[0].candidate.decrease > 1e-4)))
+    return [jax.tree.map(lambda a, k=k: a[k], states) for k in running]
+
+
+def test_penalty_never_rises_in_an_update_of_a_run(trace):
+    """Inequality (22) of Lemarechal and Sagastizabal 1993."""
+    shares = [
+        before.candidate.t * before.metric.diagonal()[0] / (after.t * after.metric.diagonal()[0])
+        for before, after, _ in trace
+        if after.model.descents > before.model.descents
+    ]
+    assert len(shares) >= 5
+    assert max(shares) <= 1 + 1e-9 and min(shares) < 0.5
+
+
+def test_candidates_solve_the_safeguarded_subproblem(trace):
+    """(10), with the constant piece (17) in the model."""
+    values, active = [], 0
+    for _, _, state in trace:
+        centre, bundle = state.model.centre, state.model.bundle
+        if centre.value not in values:
+            values.append(centre.value)
+        if len(values) < 2:
+            continue
+        level = values[-1] - (values[-2] - values[-1]) / 0.1
+        point, value, slope = (field[bundle.used] for field in bundle.cuts[:3])
+        y = cp.Variable(N)
+        model = cp.max(value - (slope * point).sum(1) + slope @ y)
+        penalty = cp.sum_squares(y - centre.point) / (2 * state.t * state.metric.diagonal()[0])
+        cp.Problem(cp.Minimize(cp.maximum(model, level) + penalty)).solve(cp.CLARABEL)
+        miss = np.linalg.norm(state.candidate.point - y.value)
+        assert miss <= 1e-3 * np.linalg.norm(y.value - centre.point)
+        active += abs(model.value - level) <= 1e-6 * abs(level)
+    assert active >= 3
+
+
+@pytest.mark.parametrize(
+    "method",
+    [VariableMetricBundle(pair="model", capacity=6), QuasiNewtonProximal(pattern=1, capacity=6)],
+    ids=label,
+)
+def test_batch_of_lagrangian_duals_with_bounds_and_primal(method):
+    """Minimize <cost, z> over the unit cube, subject to rows @ z >= needs."""
+    rng = np.random.default_rng(2)
+    rows, costs = rng.uniform(size=(4, 12)), rng.uniform(1, 2, (5, 12))
+    needs = rows.sum(1) * [0.5, 0.5, 0.5, 0.1]
+
+    def dual(prices, cost):
+        z = jnp.where(cost < prices @ rows, 1.0, 0.0)
+        return jnp.where((prices >= 0).all(), prices @ (rows @ z - needs) - cost @ z, jnp.nan), z
+
+    def run(cost):
+        options = dict(convex=True, bounds=(0, None), has_aux=True, recover_primal=True)
+        return jb.minimize(dual, jnp.zeros(4), (cost,), method=method, **options)
+
+    res = jax.jit(jax.vmap(run))(costs)
+    optima = [linprog(cost, -rows, -needs, bounds=(0, 1)).fun for cost in costs]
+    assert res.success.all()
+    assert_allclose(-res.fun, optima, rtol=1e-6)
+    assert_allclose((costs * res.primal).sum(1), optima, rtol=1e-5)
+    assert (res.primal @ rows.T >= needs - 1e-5).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        (VariableMetricBundle, "update", "dfp"),
+        (VariableMetricBundle, "pair", "both"),
+        (VariableMetricBundle, "curved_search", 1),
+        (VariableMetricBundle, "capacity", 1),
+        (QuasiNewtonProximal, "pattern", 4),
+        (QuasiNewtonProximal, "pattern", True),
+        (QuasiNewtonProximal, "update", "sr1"),
+        (QuasiNewtonProximal, "capacity", 1),
+    ],
+)
+def test_bad_option_is_named(kind, name, value):
+    with pytest.raises(ValueError, match=name):
+        kind(**{name: value})

@@ -48,7 +48,8 @@ SMOOTH = [
     problems.Problem("LogCosh", _log_cosh, np.zeros(N), 30 * np.log(2), True),
     problems.Problem("Quartic", _quartic, np.array([1.0, -2, 3, 1]), 0.0, True),
 ]
-ALL = {problem.name: problem for problem in [*NONSMOOTH, *SMOOTH, problems.get("Crescent")]}
+FAR = problems.Problem("Far", lambda x: jnp.abs(x - 1e11).sum() + 1e11, np.zeros(2), 1e11, True)
+ALL = {problem.name: problem for problem in [*NONSMOOTH, *SMOOTH, FAR, problems.get("Crescent")]}
 
 BUNDLES = [
     VariableMetricBundle(update=update, pair=pair, curved_search=search)
@@ -105,6 +106,13 @@ def test_defaults_solve_the_standard_problems(method, convex, name):
 def test_defaults_solve_a_nonconvex_problem(method):
     res, error = solve(method, "Crescent", convex=False)
     assert res.success and abs(error) <= 1e-5
+
+
+@pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label)
+def test_a_lower_trial_refutes_a_stop(method):
+    """The slope is tiny beside f, so the stopping test passes at x0 until the centre moves."""
+    res, error = solve(method, "Far", tol=1e-5)
+    assert res.success and error <= 1e-3
 
 
 @pytest.mark.parametrize("method", PROXIMALS[-3:], ids=label)

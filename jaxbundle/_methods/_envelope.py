@@ -55,6 +55,15 @@ def shortening(model: Model, candidate: Candidate, answer: Answer) -> Array:
     return jnp.clip(ratio(candidate.decrease, 2 * (candidate.decrease + rise)), 0.1, 0.5)
 
 
+def confirming(model: Model) -> Array:
+    """Whether the model's candidates now serve to confirm a stop.
+
+    Then any descent must move the centre, for that is how the model learns that the stop is
+    refuted; and no other point may be tried, for a distant cut could certify it.
+    """
+    return (model.probes > 0) | model.local
+
+
 def worn(problem: Problem, model: Model, candidate: Candidate, idle: Array) -> tuple[Array, Array]:
     """Whether the metric should restart, and the new count of calls that promised next to nothing.
 

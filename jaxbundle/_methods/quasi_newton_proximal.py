@@ -151,7 +151,7 @@ class QuasiNewtonProximal(Method[State]):
         share = 0.3 * progress**0.25 if self.pattern == 3 else 0.5 * progress**0.1
         tight = gap <= jnp.maximum(share * candidate.decrease, models.accuracy(problem, model).aim)
         # A small bundle may take very long to pass that test, and convergence does not need it.
-        enough = (state.inner >= 2 * problem.size + 10) | (candidate.fraction < 1)
+        enough = (state.inner >= 2 * problem.size + 10) | ~_is_free(state)
         return models.descends(model, candidate, answer, DESCENT) & (tight | enough)
 
     # Each pattern is told whether the answer is the proximal point, or a trial of the line search
@@ -167,7 +167,7 @@ class QuasiNewtonProximal(Method[State]):
         s, y = new.point - old.point, t * (new.gradient - old.gradient)
         metric = lax.cond(learns, lambda: self._updated(state.metric, s, y), lambda: state.metric)
 
-        starts = found & _may_search(state) & (state.steps > 0)
+        starts = found & _is_free(state) & (state.steps > 0)
         goes_on = (search.step > 0) & ~passes & (search.trials + 1 < _BACKTRACKS)
         search = search._replace(
             direction=jnp.where(found, -t * metric.apply(new.gradient), search.direction),
@@ -187,7 +187,7 @@ class QuasiNewtonProximal(Method[State]):
     ) -> tuple[State, Array, Array]:
         old, new = state.iterate, _iterate(state, state.candidate.slope)
         # (8) needs the proximal point of x_{n+1} under M_n. The step waits for that under M_{n+1}.
-        learns = found & _comparable(old, new)
+        learns = found & _comparable(old, new) & _is_free(state)
         iterate = select(found, new._replace(t=jnp.where(learns, 0, new.t)), old)
         state = self._learn(state, learns, new.point - old.point, new.gradient - old.gradient)
         return state._replace(iterate=iterate), found & ~learns, found & ~learns
@@ -205,7 +205,7 @@ class QuasiNewtonProximal(Method[State]):
         low = jnp.where(found, 1, jnp.where(passes, search.step, search.low))
         high = jnp.where(found, jnp.inf, jnp.where(passes, search.high, search.step))
         step = jnp.where(goes_on, jnp.minimum((low + high) / 2, 4 * low), 0)
-        step = jnp.where(found & _may_search(state), 2, step)
+        step = jnp.where(found & _is_free(state), 2, step)
         ends = (found | (search.step > 0)) & (step == 0)
         direction = jnp.where(found, s, search.direction)
         search = Search(direction, step, low, high, jnp.where(goes_on, search.trials + 1, 0))
@@ -251,6 +251,6 @@ def _comparable(old: Iterate, new: Iterate) -> Array:
     return (old.t > 0) & (old.t == new.t)
 
 
-def _may_search(state: State) -> Array:
-    """Not past a cap on the step, nor while a stop is being confirmed from nearby cuts."""
-    return (state.candidate.fraction == 1) & ~state.model.local
+def _is_free(state: State) -> Array:
+    """False while the model caps the step or confirms a stop. Then steps are plain bundle steps."""
+    return (state.candidate.fraction == 1) & ~_envelope.confirming(state.model)

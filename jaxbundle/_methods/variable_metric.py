@@ -170,7 +170,7 @@ def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, A
     # Near a minimizer of the model, or under a cap on the step, a larger t moves nothing.
     free = (candidate.error < 0.9 * candidate.decrease) & (candidate.fraction == 1)
     searching = (search.trials < _TRIALS) & (t > 0) & ~candidate.recheck
-    short = lower & steep & free & searching
+    short = lower & steep & free & searching & ~_envelope.confirming(model)
     bracketed = searching & (search.low > 0)
     long = ~lower & (bracketed | (_envelope.remote(model, candidate, answer) & ~candidate.recheck))
 

@@ -1,10 +1,54 @@
 """Bundle methods for nonsmooth optimization in JAX."""
 
+from . import problems, regularizers
+from ._constraints import LinearConstraint, NonlinearConstraint
+from ._methods.analytic_center import AnalyticCenter
+from ._methods.cutting_plane import CuttingPlane
+from ._methods.ellipsoid import Ellipsoid
+from ._methods.epsilon_descent import EpsilonDescent
+from ._methods.generalized_bundle import GeneralizedBundle
 from ._methods.proximal_bundle import ProximalBundle
+from ._methods.proximal_point import ProximalPoint
+from ._methods.quasi_newton_proximal import QuasiNewtonProximal
+from ._methods.r_algorithm import RAlgorithm
+from ._methods.subgradient import Subgradient
+from ._methods.variable_metric import VariableMetricBundle
+from ._minimax import minimax
 from ._minimize import minimize
+from ._optax import as_optax, best_params
 from ._oracle.autodiff import value_and_subgrad
 from ._oracle.supplied import oracle
+from ._prox import moreau_envelope, prox
 from ._result import Result
+from ._smoothing import smooth_abs, smooth_max
 from ._status import Status
 
-__all__ = ["ProximalBundle", "Result", "Status", "minimize", "oracle", "value_and_subgrad"]
+__all__ = [
+    "AnalyticCenter",
+    "CuttingPlane",
+    "Ellipsoid",
+    "EpsilonDescent",
+    "GeneralizedBundle",
+    "LinearConstraint",
+    "NonlinearConstraint",
+    "ProximalBundle",
+    "ProximalPoint",
+    "QuasiNewtonProximal",
+    "RAlgorithm",
+    "Result",
+    "Status",
+    "Subgradient",
+    "VariableMetricBundle",
+    "as_optax",
+    "best_params",
+    "minimax",
+    "minimize",
+    "moreau_envelope",
+    "oracle",
+    "problems",
+    "prox",
+    "regularizers",
+    "smooth_abs",
+    "smooth_max",
+    "value_and_subgrad",
+]

@@ -80,6 +80,14 @@ class Static:
     keys: tuple[Any, ...]
     leaves: tuple[Any, ...] = dataclasses.field(compare=False)
 
+    def holds_tracers(self) -> bool:
+        def holds(key: Any) -> bool:
+            if isinstance(key, _Same):
+                return isinstance(key.value, jax.core.Tracer)
+            return type(key) is tuple and any(map(holds, key))
+
+        return holds(self.keys)
+
     def merge(self, traced: list[Any]) -> Any:
         values = iter(traced)
         pairs = zip(self.keys, self.leaves, strict=True)

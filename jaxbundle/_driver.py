@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _trial
-from ._arrays import blank, counter, select
+from . import _sharding, _trial
+from ._arrays import blank, counter, ratio, select
 from ._methods.base import Method
 from ._oracle.objective import Objective
-from ._problem import Answer, Problem
+from ._problem import Answer, Problem, shortfall
 from ._result import History
 from ._status import RUNNING, Status, first_status
 
@@ -54,23 +54,19 @@ def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: A
     status = first_status(
         (~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE)
     )
-    state = blank(method._init, problem, answer)
+    state = blank(_sharding.uniformly(method._init), problem, answer)
     return Progress(state, x0, x0, status, counter(), counter(), zero, best)
 
 
 def keep_best(problem: Problem, progress: Progress, answer: Answer, value: Array, aux: Any) -> Best:
     best = progress.best
-    excess = shortfall = jnp.zeros_like(answer.value)
-    if answer.excess is not None:
-        excess = answer.excess
-        shortfall = jnp.where(excess > problem.tol, excess, 0)
+    short = shortfall(problem, answer)
+    excess = short if answer.excess is None else answer.excess
     # At the end, the point on the bounds wins a tie.
     lower = jnp.where(progress.status == RUNNING, value < best.value, value <= best.value)
-    better = (shortfall < best.shortfall) | ((shortfall == best.shortfall) & lower)
+    better = (short < best.shortfall) | ((short == best.shortfall) & lower)
     better = (progress.nfev == 0) | (jnp.isfinite(value) & jnp.isfinite(excess) & better)
-    return select(
-        better, Best(answer.point, value, aux, excess, shortfall, progress.on_bounds), best
-    )
+    return select(better, Best(answer.point, value, aux, excess, short, progress.on_bounds), best)
 
 
 def advance(method: Method, problem: Problem, progress: Progress, answer: Answer) -> Progress:
@@ -92,8 +88,12 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )
     point = _trial.project(problem, proposal.point)
+    size = jnp.abs(answer.value) + jnp.minimum(1e-3 * jnp.abs(first_value - answer.value), 1)
+    allowance = jnp.where(
+        answer.finite, ratio(problem.tol * size / 32, jnp.abs(answer.slope).sum()), 0
+    )
     point, on_bounds = map(
-        problem.layout.round, _trial.nudge(problem, point, best.point, progress.nfev)
+        problem.layout.round, _trial.nudge(problem, point, best.point, allowance, progress.nfev)
     )
     return Progress(
         state, point, on_bounds, status, progress.nfev + 1, proposal.descents, first_value, best
@@ -117,7 +117,6 @@ class Driver:
     objective: Objective
     history: bool | str
     history_length: int
-    notify: Callable[[Progress], None] | None
 
     def start(self, problem: Problem, data: list[Any]) -> Run:
         answer, value, aux = blank(self.objective, data, problem.x0)
@@ -130,7 +129,14 @@ class Driver:
             history = History(values, jnp.zeros(self.history_length, bool), path, path)
         return Run(begin(self.method, problem, answer, value, aux), history)
 
-    def run(self, problem: Problem, data: list[Any], run: Run, limit: Array) -> Run:
+    def run(
+        self,
+        problem: Problem,
+        data: list[Any],
+        run: Run,
+        limit: Array,
+        notify: Callable[[Array, Array], None] | None = None,
+    ) -> Run:
         """Go on until the method stops, or until `limit` calls are made."""
 
         def call(run: Run) -> Run:
@@ -138,18 +144,11 @@ class Driver:
             running = before.status == RUNNING
             point = jnp.where(running, before.point, before.best.on_bounds)
             answer, value, aux = self.objective(data, point)
-            after = before._replace(best=keep_best(problem, before, answer, value, aux))
-
-            def step(progress: Progress) -> Progress:
-                return advance(self.method, problem, progress, answer)
-
-            def finish(progress: Progress) -> Progress:
-                best = progress.best._replace(on_bounds=progress.best.point)
-                return progress._replace(best=best, nfev=progress.nfev + 1)
-
-            after = step(after) if problem.box is None else lax.cond(running, step, finish, after)
-            if self.notify is not None:
-                self.notify(after)
+            after = _sharding.uniformly(self._learn)(problem, before, answer, value, aux)
+            if notify is not None:
+                notify(
+                    (unfinished(before) & (before.nfev < limit)).astype(jnp.int32), after.best.value
+                )
             history = run.history
             if history is not None:
                 entry = History(value, after.nit > before.nit, point, answer.slope)
@@ -161,6 +160,20 @@ class Driver:
         return lax.while_loop(
             lambda run: unfinished(run.progress) & (run.progress.nfev < limit), call, run
         )
+
+    def _learn(
+        self, problem: Problem, before: Progress, answer: Answer, value: Array, aux: Any
+    ) -> Progress:
+        after = before._replace(best=keep_best(problem, before, answer, value, aux))
+
+        def step() -> Progress:
+            return advance(self.method, problem, after, answer)
+
+        def finish() -> Progress:
+            best = after.best._replace(on_bounds=after.best.point)
+            return after._replace(best=best, nfev=after.nfev + 1)
+
+        return step() if problem.box is None else lax.cond(before.status == RUNNING, step, finish)
 
 
 def unfinished(progress: Progress) -> Array:

@@ -1,39 +1,19 @@
-"""The entry: check the arguments, flatten the variables, run the driver, build the Result."""
+"""The entry: check the arguments, and run the compiled solve that they select."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from . import _arguments, _bounds, _trial
-from ._arrays import dot
-from ._driver import Driver, Run
+from . import _arguments, _bounds, _constraints, _launch
 from ._methods.base import Method, check_choice, check_count, check_real
+from ._methods.penalty import ExactPenalty
 from ._methods.proximal_bundle import ProximalBundle
-from ._model import bundle as bundles
-from ._oracle import objective as objectives
-from ._problem import Problem
 from ._result import Result
-from ._status import RUNNING, Status
+from ._solve import Inputs, Plan
 from ._variables import Layout, as_arrays
-
-
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    """Everything that selects a compiled program."""
-
-    static: _arguments.Static
-    layout: Layout
-    method: Method
-    convex: bool
-    has_aux: bool
-    recover_primal: bool
-    history: bool | str
-    history_length: int
 
 
 def minimize(
@@ -44,90 +24,110 @@ def minimize(
     method: Method | None = None,
     convex: bool = False,
     bounds: Any = None,
+    constraints: Any = (),
     tol: float | Array | None = None,
     max_evals: int | None = None,
     has_aux: bool = False,
     recover_primal: bool = False,
     history: bool | str = False,
+    progress: bool = False,
+    resume: dict[str, Any] | None = None,
 ) -> Result:
-    method = ProximalBundle() if method is None else method
+    """Minimize a function with kinks. The solve works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: `fun(x, *args)` returns a scalar, or `(scalar, aux)` with `has_aux`. It may close
+            over traced values. Or an oracle made by `oracle`.
+        x0: A pytree of arrays or numbers; a list or tuple of plain numbers is one vector.
+        args: Arrays and Python floats are traced. Anything else is static.
+        method: A method object; `ProximalBundle()` by default.
+        convex: The promise that `fun` is convex. It buys fewer calls and a global certificate.
+            Without it the solver finds a stationary point.
+        bounds: `(lower, upper)`, each None, a scalar or like x0; or one of SciPy's forms.
+            `fun` is never called outside them.
+        constraints: One or several of `LinearConstraint` and `NonlinearConstraint`.
+        tol: The relative accuracy aimed at in the value: 1e-7 in float64, 1e-5 in float32.
+        max_evals: The cap on oracle calls: 2000 + 200 n for n variables, and at most 50,000.
+        has_aux: `fun` returns `(value, aux)`.
+        recover_primal: Average the aux outputs with the final multipliers into `Result.primal`.
+        history: True records the value at each call; "path" adds points and subgradients.
+        progress: Show a tqdm bar.
+        resume: The `state` of an earlier result on the same function and arguments.
+
+    Returns:
+        A `Result`. What depends on values is reported by its `status`, and never raised.
+
+    >>> import jax.numpy as jnp
+    >>> result = minimize(lambda x: jnp.abs(x - 3).sum(), [0, 0], convex=True)
+    >>> bool(result.success), result.x.round(3).tolist()
+    (True, [3.0, 3.0])
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not a {type(fun).__name__}")
+    for name, flag in [
+        ("convex", convex),
+        ("has_aux", has_aux),
+        ("recover_primal", recover_primal),
+        ("progress", progress),
+    ]:
+        check_flag(name, flag)
+    check_choice("history", history, (False, True, "path"))
+    check_count("max_evals", max_evals, 1)
+    if recover_primal and not has_aux:
+        raise ValueError("recover_primal averages the aux outputs of fun, so it needs has_aux=True")
+
     x0 = as_arrays(x0)
     layout = Layout.of(x0)
     sides = _bounds.as_sides(bounds, layout)
-    if sides is not None and "bounds" not in method._honours():
-        raise ValueError(f"{type(method).__name__} cannot honour bounds")
-    max_evals = max_evals or min(2000 + 200 * layout.size, 50_000)
-    static, traced = _arguments.split((fun, args if isinstance(args, tuple) else (args,)))
-    plan = _Plan(
-        static,
-        layout,
+    linear, nonlinear = _constraints.split(constraints, layout)
+    method = checked_method(
         method,
-        convex,
-        has_aux,
-        recover_primal,
-        history,
-        max_evals if history else 0,
+        bounds=sides is not None,
+        constraints=bool(linear or nonlinear),
+        recover_primal=recover_primal,
     )
-    return _compiled(plan)(x0, traced, sides, tol, max_evals)
-
-
-@functools.lru_cache(maxsize=128)
-def _compiled(plan: _Plan) -> Callable[..., Result]:
-    return jax.jit(functools.partial(_solve, plan))
-
-
-def _solve(plan: _Plan, x0: Any, traced: list[Any], sides: Any, tol: Any, limit: Array) -> Result:
-    layout, method = plan.layout, plan.method
-    fun, args = plan.static.merge(traced)
-    x0 = layout.flatten(x0)
-    objective, data = objectives.build(
-        fun,
-        args,
-        layout,
-        x0,
-        has_aux=plan.has_aux,
-        recover_primal=plan.recover_primal,
-        needs=method._needs(),
-        excess=None,
+    limit = min(2000 + 200 * layout.size, 50_000) if max_evals is None else int(max_evals)
+    limit = min(limit, np.iinfo(np.int32).max)
+    static, traced = _arguments.split(
+        (fun, args if isinstance(args, tuple) else (args,), nonlinear)
     )
-    eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
-    tol = jnp.asarray((1e-7 if eps < 1e-10 else 1e-5) if tol is None else tol, x0.dtype)
-    problem = Problem(x0, tol, _bounds.as_box(sides, layout), None, plan.convex, eps, layout)
-    problem = dataclasses.replace(problem, x0=layout.round(_trial.project(problem, x0)))
-    method._check(problem)
-    driver = Driver(method, objective, plan.history, plan.history_length, None)
-    run = driver.run(problem, data, driver.start(problem, data), jnp.asarray(limit, jnp.int32))
-    return _result(plan, problem, run)
-
-
-def _result(plan: _Plan, problem: Problem, run: Run) -> Result:
-    progress, history = run
-    best, layout = progress.best, plan.layout
-    minorant, bundle = plan.method._report(problem, progress.method)
-    slope, error = jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf)
-    if minorant is not None:
-        gap = (
-            best.value.astype(slope.dtype)
-            - minorant.value
-            - dot(minorant.slope, best.point - minorant.point)
-        )
-        known = jnp.isfinite(gap)
-        slope = jnp.where(known, minorant.slope, 0)
-        error = jnp.where(known, jnp.maximum(gap, 0).astype(error.dtype), error)
-    if history is not None and history.x is not None:
-        stacked = jax.vmap(layout.unflatten)
-        history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))
-    return Result(
-        x=layout.unflatten(best.point),
-        fun=best.value,
-        aux=best.aux,
-        status=jnp.where(progress.status == RUNNING, int(Status.MAX_EVALS), progress.status),
-        nfev=progress.nfev,
-        nit=progress.nit,
-        subgradient=layout.unflatten(slope),
-        error=error,
-        violation=jnp.maximum(best.excess, _trial.violation(problem, best.point)),
-        primal=None if bundle is None else bundles.average(bundle, bundle.cuts.primal),
+    plan = Plan(
+        static=static,
+        layout=layout,
+        method=ExactPenalty(method) if nonlinear else method,
+        convex=bool(convex),
+        has_aux=bool(has_aux),
+        recover_primal=bool(recover_primal),
         history=history,
-        state={},
+        history_length=limit if history else 0,
+        progress=bool(progress),
     )
+    return _launch.launch(plan, Inputs(x0, traced, sides, linear, _tolerance(tol)), limit, resume)
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def checked_method(method: Any, **wanted: bool) -> Method:
+    """The method to use, if it can honour every argument that is wanted."""
+    method = ProximalBundle() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a method object such as ProximalBundle(), not {method!r}")
+    for name, given in wanted.items():
+        if given and name not in method._honours():
+            raise ValueError(f"{type(method).__name__} cannot honour {name}")
+    return method
+
+
+def _tolerance(tol: Any) -> Any:
+    if tol is None:
+        return None
+    if getattr(tol, "ndim", 0) != 0:
+        raise ValueError(f"tol must be a scalar, not an array of shape {tol.shape}")
+    if isinstance(tol, jax.core.Tracer):
+        return tol
+    tol = tol.item() if hasattr(tol, "item") else tol
+    check_real("tol", tol, below=1)
+    return float(tol)

@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from ._arrays import dot
 from ._variables import Layout
 
 
@@ -39,6 +41,13 @@ class Problem:
     def size(self) -> int:
         return self.x0.shape[0]
 
+    def starting_at(self, x0: Array) -> "Problem":
+        return dataclasses.replace(self, x0=x0)
+
+
+def default_tol(eps: float) -> float:
+    return 1e-7 if eps < 1e-10 else 1e-5
+
 
 class Answer(NamedTuple):
     """One oracle call. `point` may differ from the proposal by a nudge and by rounding."""
@@ -53,6 +62,25 @@ class Answer(NamedTuple):
     jacobian: Array | None = None
     excess: Array | None = None  # the largest violation of the nonlinear constraints, or 0
     excess_slope: Array | None = None
+
+
+def first_order_answer(point: Array, value: Array, slope: Array) -> Answer:
+    # The Gram matrix squares the slope.
+    return Answer(point, value, slope, jnp.isfinite(value + (slope * slope).sum()))
+
+
+def shortfall(problem: Problem, answer: Answer) -> Array:
+    """The violation of the nonlinear constraints, or 0 where it is tolerable.
+
+    Tolerable is `tol`, less for a constraint in small units, and never less than its rounding.
+    """
+    if answer.excess is None or answer.excess_slope is None:
+        return jnp.zeros_like(answer.value)
+    slope, size = jnp.abs(answer.excess_slope), jnp.abs(answer.point)
+    tolerable = problem.tol * jnp.minimum(dot(slope, 1 + size), 1) + 16 * problem.eps * dot(
+        slope, size
+    )
+    return jnp.where(answer.excess <= tolerable, 0, answer.excess)
 
 
 class Minorant(NamedTuple):

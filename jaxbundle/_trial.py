@@ -14,21 +14,26 @@ def clip(problem: Problem, x: Array) -> Array:
     return x if problem.box is None else jnp.clip(x, *problem.box)
 
 
-def nudge(problem: Problem, x: Array, reference: Array, nfev: Array) -> tuple[Array, Array]:
+def nudge(
+    problem: Problem, x: Array, reference: Array, allowance: Array, nfev: Array
+) -> tuple[Array, Array]:
     """x moved a hair in an irregular direction, and that point put back on the bounds it left.
 
     Exactly on a kink the chain rule can return a vector that is no subgradient, and on a bound
     the slope may be infinite. Proposals do land on such points: on vertices of the model, on
     bounds, and on coordinates of x0 that no step has moved yet.
+
+    As far as the `allowance` for each coordinate lets it, the move also exceeds the rounding
+    inside f, so that a derivative of the solve finds the same piece there again.
     """
     eps = problem.eps
     step = jnp.abs(x - reference)
     step = jnp.where(step.max() > 0, step, 1 + jnp.abs(x))
     least = 2 * eps * (jnp.abs(x) + eps * (jnp.abs(x) + step).max())
+    clear = jnp.minimum(min(256, 0.1 * eps**-0.25) * 4 * eps * jnp.abs(x), allowance)
     phase = (jnp.arange(1, x.size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)) >> 20
-    size = (1 + phase.astype(x.dtype) / 4096) * (
-        eps**0.75 * step + jnp.where(x == problem.x0, least, 0)
-    )
+    size = eps**0.75 * step + clear + jnp.where(x == problem.x0, least, 0)
+    size *= 1 + phase.astype(x.dtype) / 4096
     moved = x + jnp.where((phase.astype(jnp.int32) // 8 + nfev) % 2 == 0, size, -size)
     if problem.box is None:
         return moved, moved
@@ -47,12 +52,12 @@ def violation(problem: Problem, x: Array) -> Array:
 
 
 def feasible(problem: Problem, x: Array, slack: float = 1.0) -> Array:
-    """Whether x meets the linear constraints, up to the rounding in their evaluation."""
+    """Whether x meets the linear constraints, up to rounding and the nudge."""
     if problem.rows is None:
         return jnp.asarray(True)
     normals, limits = problem.rows
     size = jnp.abs(normals).sum(1) * jnp.abs(x).max()
-    return (dot(normals, x) - limits <= slack * 16 * problem.eps * size).all()
+    return (dot(normals, x) - limits <= slack * max(16 * problem.eps, 1e-11) * size).all()
 
 
 def project(problem: Problem, x: Array) -> Array:

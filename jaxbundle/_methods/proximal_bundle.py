@@ -71,4 +71,6 @@ class ProximalBundle(Method[State]):
         return State(models.observe(problem, model, answer, descent), metric, t, candidate, streak)
 
     def _report(self, problem: Problem, state: State) -> Report:
-        return Report(models.minorant(state.model, state.candidate), state.model.bundle)
+        return Report(
+            models.minorant(state.model, state.candidate), state.model.bundle, state.model.normals
+        )

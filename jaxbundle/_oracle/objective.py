@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._problem import Answer
+from .._problem import Answer, first_order_answer
 from .._variables import Layout
 from .autodiff import Traced, check_scalar, differentiate, split_aux, trace
 from .supplied import Supplied
@@ -16,10 +16,12 @@ from .supplied import Supplied
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """`traced(data, x)` returns (value, aux, subgradient or None, pieces or None, excess or None)."""
+    """`traced(data, x)` is a dict of "value", "aux", and any of "slope", "pieces" and "excess"."""
 
     traced: Traced
     supplied: bool
+    hosted: bool
+    constrained: bool
     value_dtype: Any
     needs: Collection[str]
     recover_primal: bool
@@ -36,29 +38,29 @@ class Objective:
             slope = output["slope"]
         else:
             (_, output), slope = differentiate(value_first, x)
-        value = jnp.asarray(output["value"], x.dtype)
-        # The Gram matrix squares the slope.
-        finite = jnp.isfinite(value) & jnp.isfinite((slope * slope).sum())
-        answer = Answer(x, value, slope, finite)
+        answer = first_order_answer(x, jnp.asarray(output["value"], x.dtype), slope)
         if self.recover_primal:
             answer = answer._replace(primal=jax.tree.map(lambda a: _as_float(a, x), output["aux"]))
         if "hessian" in self.needs:
-            answer = answer._replace(hessian=jax.jacfwd(lambda x: self.slope(data, x))(x))
+            answer = answer._replace(hessian=jax.jacfwd(lambda x: self.first_order(data, x)[1])(x))
         if "pieces" in self.needs:
             jacobian = jax.jacfwd(lambda x: self.traced(data, x)["pieces"])(x).astype(x.dtype)
             answer = answer._replace(pieces=output["pieces"].astype(x.dtype), jacobian=jacobian)
         if "excess" in output:
             (excess, _), slope = differentiate(lambda x: (self.traced(data, x)["excess"], None), x)
-            finite &= jnp.isfinite(excess) & jnp.isfinite(slope).all()
+            finite = answer.finite & jnp.isfinite(excess) & jnp.isfinite(slope).all()
             answer = answer._replace(
                 finite=finite, excess=excess.astype(x.dtype), excess_slope=slope
             )
         return answer, jnp.asarray(output["value"], self.value_dtype), output["aux"]
 
-    def slope(self, data: list[Any], x: Array) -> Array:
+    def first_order(self, data: list[Any], x: Array) -> tuple[Array, Array]:
+        """The value and the subgradient."""
         if self.supplied:
-            return self.traced(data, x)["slope"]
-        return differentiate(lambda x: (self.traced(data, x)["value"], None), x)[1]
+            output = self.traced(data, x)
+            return jnp.asarray(output["value"], x.dtype), output["slope"]
+        (value, _), slope = differentiate(lambda x: (self.traced(data, x)["value"], None), x)
+        return value.astype(x.dtype), slope
 
 
 def _as_float(a: Array, like: Array) -> Array:
@@ -77,7 +79,11 @@ def build(
     excess: Callable[[Any], Array] | None,
 ) -> tuple[Objective, list[Any]]:
     """Trace `fun` and check what it returns. The list holds every array that it depends on."""
-    supplied = isinstance(fun, Supplied)
+    supplied, hosted = isinstance(fun, Supplied), isinstance(fun, Supplied) and fun.host
+    if hosted and needs:
+        raise ValueError(
+            f"method needs the {' and '.join(needs)} of fun, but a host oracle has none"
+        )
 
     def flat(x: Array) -> dict[str, Any]:
         tree, output = layout.unflatten(x), {}
@@ -98,7 +104,8 @@ def build(
         return output | {"value": value}
 
     traced, data, shapes = trace(flat, x0)
-    return Objective(traced, supplied, shapes["value"].dtype, needs, recover_primal), data
+    dtype, constrained = shapes["value"].dtype, excess is not None
+    return Objective(traced, supplied, hosted, constrained, dtype, needs, recover_primal), data
 
 
 def _flat_slope(slope: Any, layout: Layout) -> Array:

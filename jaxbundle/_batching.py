@@ -1,0 +1,85 @@
+"""What `vmap` does to a solve.
+
+Vectorized lanes advance in step, and each pays for the slowest QP at every call. That suits an
+accelerator. A CPU is ten times faster taking the lanes one after another.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from . import _fusion, _sharding
+from ._driver import Driver, Run
+from ._problem import Problem
+from ._progress import Bar
+
+SEQUENTIAL_PLATFORMS = ("cpu",)
+
+
+def run(
+    driver: Driver, bar: Bar | None, problem: Problem, data: list[Any], start: Run, limit: Array
+) -> Run:
+    """`driver.run`, with its rule for `vmap`."""
+    leaves, structure = jax.tree.flatten((problem, data, start, limit))
+
+    @jax.jit
+    def quiet(*leaves: Any) -> Run:
+        return driver.run(*structure.unflatten(leaves))
+
+    def reporting(*leaves: Any) -> Run:
+        if bar is None:
+            return quiet(*leaves)
+        return driver.run(*structure.unflatten(leaves), notify=bar.report)
+
+    def lane(*leaves: Any) -> Run:
+        end = _fusion.fused(quiet, *leaves)
+        if bar is not None:
+            before = structure.unflatten(leaves)[2].progress
+            bar.report(end.progress.nfev - before.nfev, end.progress.best.value)
+        return end
+
+    # Finished lanes of a vectorized batch go on calling the oracle, which a host would notice.
+    vectorized = None if driver.objective.hosted else reporting
+    end = _batchable(lane if bar is None else reporting, lane, vectorized)(*leaves)
+    if bar is not None:
+        bar.finish(end.progress.nfev)
+    return end
+
+
+def _batchable(
+    alone: Callable[..., Run], lane: Callable[..., Run], vectorized: Callable[..., Run] | None
+) -> Callable[..., Run]:
+    @custom_vmap
+    def solve(*leaves: Any) -> Run:
+        return alone(*leaves)
+
+    @solve.def_vmap
+    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Run, Any]:
+        def merged(lanes: Sequence[Any], shared: Sequence[Any]) -> list[Any]:
+            own, common = iter(lanes), iter(shared)
+            return [next(own if flag else common) for flag in batched]
+
+        def in_sequence(lanes: Sequence[Any], shared: Sequence[Any]) -> Run:
+            # An outer vmap meets this rule again.
+            one = _batchable(lane, lane, vectorized)
+            return lax.map(lambda own: one(*merged(own, shared)), lanes)
+
+        def in_step(lanes: Sequence[Any], shared: Sequence[Any]) -> Run:
+            assert vectorized is not None
+            return jax.vmap(lambda own: vectorized(*merged(own, shared)))(lanes)
+
+        def on_platform(lanes: Sequence[Any], shared: Sequence[Any]) -> Run:
+            if vectorized is None:
+                return in_sequence(lanes, shared)
+            ways = dict.fromkeys(SEQUENTIAL_PLATFORMS, in_sequence)
+            return lax.platform_dependent(lanes, shared, default=in_step, **ways)
+
+        lanes = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
+        shared = [leaf for leaf, flag in zip(leaves, batched, strict=True) if not flag]
+        end = _sharding.by_device(on_platform, lanes, shared)
+        return end, jax.tree.map(lambda _: True, end)
+
+    return solve

@@ -1,0 +1,136 @@
+"""The `constraints` argument: its two kinds, and their flat forms."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._problem import Rows
+from ._variables import Layout
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LinearConstraint:
+    """`lower <= A @ x <= upper`. A limit left out is infinite; equal limits make an equality.
+
+    `A` has one column per variable. For a pytree these are its leaves, flattened and joined in the
+    order of `jax.tree.leaves`. The objective is called only at points that meet the constraint.
+    """
+
+    A: Any
+    lower: Any = None
+    upper: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class NonlinearConstraint:
+    """`lower <= fun(x) <= upper`, for a JAX function that returns a scalar or an array.
+
+    It may have kinks. The objective may be called at points that violate the constraint.
+    """
+
+    fun: Callable[[Any], Any]
+    lower: Any = None
+    upper: Any = None
+
+
+def split(
+    constraints: Any, layout: Layout
+) -> tuple[list[LinearConstraint], list[NonlinearConstraint]]:
+    """The constraints of each kind, checked and holding arrays. SciPy's own are accepted too."""
+    linear, nonlinear = [], []
+    several = isinstance(constraints, list | tuple)
+    for entry in constraints if several else [] if constraints is None else [constraints]:
+        if isinstance(entry, LinearConstraint | NonlinearConstraint):
+            limits = _limits(entry.lower, entry.upper)
+        elif hasattr(entry, "lb") and (hasattr(entry, "A") or hasattr(entry, "fun")):
+            limits = _limits(entry.lb, entry.ub)
+        else:
+            raise TypeError(
+                "constraints must be LinearConstraint or NonlinearConstraint objects, "
+                f"not a {type(entry).__name__}"
+            )
+        if hasattr(entry, "A"):
+            matrix = _matrix(entry.A, layout)
+            _check_fit(limits, matrix.shape[:1])
+            linear.append(LinearConstraint(matrix, *limits))
+        elif not callable(entry.fun):
+            raise TypeError("in constraints, the fun of a NonlinearConstraint must be callable")
+        else:
+            nonlinear.append(NonlinearConstraint(entry.fun, *limits))
+    return linear, nonlinear
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        return (jnp if _is_traced(value) else np).asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"constraints must hold arrays of numbers: {error}") from None
+
+
+def _limits(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Each limit as an array, or None where it is infinite throughout."""
+
+    def limit(value: Any, absent: float) -> Any:
+        value = _array(absent if value is None else value)
+        if _is_traced(value):
+            return value
+        if np.isnan(value).any():
+            raise ValueError("constraints have a NaN limit")
+        return None if (np.asarray(value) == absent).all() else value
+
+    return limit(lower, -np.inf), limit(upper, np.inf)
+
+
+def _matrix(matrix: Any, layout: Layout) -> Any:
+    matrix = _array(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+    if matrix.ndim not in (1, 2) or matrix.shape[-1] != layout.size:
+        raise ValueError(
+            f"in constraints, A must have one column for each of the {layout.size} variables, "
+            f"but has shape {matrix.shape}"
+        )
+    return matrix if matrix.ndim == 2 else matrix[None]
+
+
+def _check_fit(limits: tuple[Any, Any], shape: tuple[int, ...]) -> None:
+    for limit in limits:
+        if limit is not None and limit.size != 1 and limit.shape != shape[-limit.ndim :]:
+            raise ValueError(f"in constraints, a limit of shape {limit.shape} does not fit {shape}")
+
+
+def as_rows(linear: list[LinearConstraint], layout: Layout) -> Rows | None:
+    parts = [
+        (sign * jnp.asarray(c.A, layout.dtype), sign * jnp.asarray(limit, layout.dtype).ravel())
+        for c in linear
+        for sign, limit in ((-1, c.lower), (1, c.upper))
+        if limit is not None and len(c.A)
+    ]
+    if not parts:
+        return None
+    limits = [jnp.broadcast_to(limit, len(normals)) for normals, limit in parts]
+    return Rows(jnp.concatenate([normals for normals, _ in parts]), jnp.concatenate(limits))
+
+
+def excess(nonlinear: list[NonlinearConstraint], x: Any) -> Array:
+    """The largest violation, or 0."""
+    gaps = [jnp.zeros(1, jnp.float32)]
+    for constraint in nonlinear:
+        values = jnp.asarray(constraint.fun(x))
+        _check_fit((constraint.lower, constraint.upper), values.shape)
+        if constraint.lower is not None:
+            gaps.append(jnp.ravel(constraint.lower - values))
+        if constraint.upper is not None:
+            gaps.append(jnp.ravel(values - constraint.upper))
+    return jnp.concatenate(gaps).max()

@@ -1,0 +1,52 @@
+"""Ask XLA to compile a small solve into one CPU kernel.
+
+Otherwise each of the hundreds of tiny operations in an iteration is dispatched on its own, which
+takes ten times as long as the arithmetic. The hint is experimental, and compilation fails if the
+code holds anything that XLA hands to a library. So it is given only for small arrays and for
+primitives known to be plain loops. Results do not depend on it.
+"""
+
+import math
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn
+
+from ._oracle.interpreter import equations
+
+_PLAIN = frozenset(
+    """
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cos div dynamic_slice dynamic_update_slice eq exp expm1 ge gt
+    integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow pvary
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape
+    rev rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh transpose unstack while xor dot_general
+    """.split()  # noqa: SIM905
+)
+# XLA gives reductions and products of this many elements to a library.
+_LIBRARY = 4096
+
+
+def _plain(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if name not in _PLAIN or any(a.dtype.kind not in "biuf" or a.dtype == "float16" for a in avals):
+        return False
+    if name == "dot_general" and sorted(a.ndim for a in avals) not in ([0, 1, 1], [1, 1, 2]):
+        return False
+    computes = name.startswith(("reduce", "arg", "dot"))
+    return not computes or all(math.prod(a.shape) < _LIBRARY for a in avals)
+
+
+def fused(jitted: Any, *args: Any) -> Any:
+    """`jitted(*args)`, with the hint where it is safe."""
+    output = jitted(*args)
+    partitioned = any(
+        len(mesh.manual_axes) < len(mesh.axis_names)
+        for mesh in (jax.typeof(leaf).sharding.mesh for leaf in args)
+    )
+    if partitioned or not all(map(_plain, equations(jitted.trace(*args).jaxpr.jaxpr))):
+        return output
+    return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")

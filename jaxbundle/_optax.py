@@ -1,0 +1,112 @@
+"""A method as an optax transformation: the training loop takes the place of the driver."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _bounds, _driver, _sharding, _state, _trial
+from ._arrays import blank, select
+from ._driver import Progress
+from ._methods.base import Method
+from ._minimize import check_flag, checked_method
+from ._problem import Problem, default_tol, first_order_answer
+from ._status import RUNNING
+from ._variables import Layout
+
+if TYPE_CHECKING:
+    import optax
+
+
+class BundleState(NamedTuple):
+    solver: dict[str, Array]  # in the saved form of `_state`
+    best_params: Any
+
+
+def as_optax(
+    method: Method | None = None, *, convex: bool = False, bounds: Any = None
+) -> "optax.GradientTransformationExtraArgs":
+    """A method as an optax optimizer, with `update(grads, state, params, *, value)`.
+
+    Each update is one oracle call. The objective must not change between steps, so use the full
+    batch. The parameters are trial points, some of them bad: `best_params` has the best one, and
+    the parameters come to rest there when the method stops.
+
+    Args:
+        method: Any method that needs only values and subgradients.
+        convex: As for `minimize`.
+        bounds: As for `minimize`. Parameters that start outside are moved inside by the first step.
+    """
+    import optax
+
+    check_flag("convex", convex)
+    method = checked_method(method, bounds=bounds is not None)
+    if method._needs():
+        raise ValueError(f"method needs more than values and subgradients: {method!r}")
+    settings = _state.settings(method, bool(convex))
+
+    def problem_at(params: Any) -> Problem:
+        layout = Layout.of(params, "params")
+        box = _bounds.as_box(_bounds.as_sides(bounds, layout), layout)
+        x0, tol = layout.flatten(params), jnp.asarray(default_tol(layout.eps), layout.dtype)
+        return Problem(x0, tol, box, None, bool(convex), layout.eps, layout)
+
+    def begin(problem: Problem) -> Progress:
+        x0, zero = _trial.clip(problem, problem.x0), jnp.zeros_like(problem.tol)
+        answer = first_order_answer(x0, zero, x0)
+        return _driver.begin(method, problem.starting_at(x0), answer, zero, None)
+
+    def packed(problem: Problem, progress: Progress) -> BundleState:
+        solver = _state.flatten(progress, settings) | {"x0": problem.x0}
+        return BundleState(solver, problem.layout.unflatten(progress.best.point))
+
+    def init(params: Any) -> BundleState:
+        problem = problem_at(params)
+        method._check(problem)
+        return packed(problem, _sharding.vary(begin(problem), _sharding.varying(params)))
+
+    @jax.jit
+    def step(grads: Any, solver: Any, params: Any, value: Array) -> tuple[Any, BundleState]:
+        problem = problem_at(params)
+        layout, x = problem.layout, problem.x0
+        progress = _state.restore(solver, blank(begin, problem))
+        # The cut is taken where the parameters are, which rounding or a chain may have changed.
+        answer = first_order_answer(x, jnp.asarray(value, x.dtype), layout.flatten(grads))
+        problem = problem.starting_at(jnp.where(progress.nfev == 0, x, solver["x0"]))
+        inside = (_trial.clip(problem, x) == x).all()
+
+        @_sharding.uniformly
+        def advance(problem: Problem, progress: Progress, answer: Any, inside: Array) -> Progress:
+            best = _driver.keep_best(problem, progress, answer, answer.value, None)
+            progress = select(inside, progress._replace(best=best), progress)
+            return lax.cond(
+                inside & (progress.status == RUNNING),
+                lambda: _driver.advance(method, problem, progress, answer),
+                lambda: progress,
+            )
+
+        progress = advance(problem, progress, answer, inside)
+        target = jnp.where(progress.status == RUNNING, progress.point, progress.best.point)
+        target = jnp.where(inside, target, _trial.clip(problem, x))
+        return layout.unflatten(target - x), packed(problem, progress)
+
+    def update(
+        grads: Any, state: BundleState, params: Any = None, *, value: Any, **_: Any
+    ) -> tuple[Any, BundleState]:
+        if params is None:
+            raise ValueError("this optimizer needs params: update(grads, state, params, value=...)")
+        if jnp.ndim(value) != 0:
+            raise ValueError(f"value must be a scalar, not an array of shape {jnp.shape(value)}")
+        return step(grads, _state.migrated(state.solver, "state"), params, value)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def best_params(state: Any) -> Any:
+    """The best parameters so far, from the state of `as_optax` or of a chain that holds it."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, BundleState))
+    found = [node for node in nodes if isinstance(node, BundleState)]
+    if len(found) != 1:
+        raise ValueError(f"state must hold one state of as_optax, but holds {len(found)}")
+    return found[0].best_params

@@ -1,0 +1,111 @@
+"""Solves inside `shard_map`, and batches that arrive sharded."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Literal
+from jax.sharding import AxisType, PartitionSpec
+
+T = TypeVar("T")
+
+
+def _axes(leaf: Any) -> frozenset[Any]:
+    aval = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)
+    return aval.manual_axis_type.varying
+
+
+def varying(*trees: Any) -> frozenset[Any]:
+    """The axes of `shard_map` along which any of these arrays differs between devices."""
+    return frozenset().union(*map(_axes, jax.tree.leaves(trees)))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """The same arrays, typed as differing along those axes."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - _axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def uniformly(fun: Callable[..., T]) -> Callable[..., T]:
+    """`fun`, with every value in it typed as varying if any argument is.
+
+    Under `shard_map` a loop may not start from a constant and go on with a varying value. This
+    keeps that concern out of the methods. `fun` must not communicate between devices.
+    """
+
+    def wrapped(*args: Any) -> T:
+        axes = varying(args)
+        if not axes:
+            return fun(*args)
+        plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
+        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*plain)
+        return jax.tree.structure(shapes).unflatten(_evaluate(closed, axes, *jax.tree.leaves(args)))
+
+    return wrapped
+
+
+def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+
+    def read(atom: Any) -> Any:
+        return vary(atom.val if isinstance(atom, Literal) else values[atom], axes)
+
+    def retyped(param: Any) -> Any:
+        if type(param) is tuple:
+            return tuple(map(retyped, param))
+        if not isinstance(param, ClosedJaxpr):
+            return param
+        examples = [vary(lax.full(a.shape, 0, a.dtype), axes) for a in param.in_avals]
+        return jax.make_jaxpr(functools.partial(_evaluate, param, axes))(*examples)
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, [read(atom) for atom in equation.invars]
+        results: Any
+        if primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):
+            inner = equation.params["jaxpr" if primitive.name == "jit" else "call_jaxpr"]
+            results = _evaluate(inner, axes, *operands)
+        else:
+            params = {key: retyped(value) for key, value in equation.params.items()}
+            results = primitive.bind(*operands, **primitive.get_bind_params(params))
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def by_device(
+    fun: Callable[[Sequence[Any], Sequence[Any]], T], lanes: list[Any], shared: list[Any]
+) -> T:
+    """`fun(lanes, shared)`, with each device given only its share of the batch's first axis.
+
+    The compiler cannot partition a loop over the lanes, and would run all of it on every device.
+    """
+    size = len(lanes[0])
+    for sharding in (jax.typeof(leaf).sharding for leaf in lanes):
+        mesh = sharding.mesh
+        # An automatic axis does not say what it shards, so it is taken to be the batch.
+        kinds = zip(mesh.axis_names, mesh.axis_types or (), strict=True)
+        axes = tuple(name for name, kind in kinds if kind == AxisType.Auto)
+        if sharding.spec[0] is not None:
+            axes = (sharding.spec[0],) if isinstance(sharding.spec[0], str) else sharding.spec[0]
+        count = math.prod(mesh.shape[name] for name in axes)
+        if count > 1 and size % count == 0:
+            split = PartitionSpec(axes)
+            if sharding.spec[0] is not None:
+                lanes = jax.sharding.reshard(lanes, jax.sharding.NamedSharding(mesh, split))
+            return jax.shard_map(
+                fun,
+                mesh=mesh,
+                in_specs=(split, PartitionSpec()),
+                out_specs=split,
+                axis_names=set(axes),
+                check_vma=False,
+            )(lanes, shared)
+    return fun(lanes, shared)

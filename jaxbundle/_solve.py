@@ -1,0 +1,158 @@
+"""A whole solve as a pure function of arrays: trace `fun`, run the driver, build the Result."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _batching, _bounds, _constraints, _derivatives, _sharding, _state, _trial
+from ._arguments import Static
+from ._arrays import dot
+from ._driver import Driver, Run
+from ._methods.base import Method
+from ._model import bundle as bundles
+from ._oracle import objective as objectives
+from ._oracle.host import Bridge
+from ._oracle.objective import Objective
+from ._problem import Problem, default_tol
+from ._progress import Bar
+from ._result import Result
+from ._status import RUNNING, Status
+from ._variables import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything that selects a compiled program."""
+
+    static: Static  # of (fun, args, nonlinear constraints)
+    layout: Layout
+    method: Method
+    convex: bool
+    has_aux: bool
+    recover_primal: bool
+    history: bool | str
+    history_length: int
+    progress: bool
+
+    def settings(self) -> str:
+        """What a saved state must agree with."""
+        return _state.settings(self.method, self.convex)
+
+
+class Inputs(NamedTuple):
+    """The arrays of a call, as the user gave them."""
+
+    x0: Any
+    traced: list[Any]
+    sides: Any
+    linear: list[Any]
+    tol: Any
+
+
+def start_point(layout: Layout, inputs: Inputs, eps: float, convex: bool = False) -> Problem:
+    """The problem, with x0 projected onto the bounds and the linear constraints."""
+    x0 = layout.flatten(inputs.x0)
+    tol = jnp.asarray(default_tol(eps) if inputs.tol is None else inputs.tol, x0.dtype)
+    box, rows = _bounds.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
+    problem = Problem(x0, tol, box, rows, convex, eps, layout)
+    projected = _sharding.uniformly(lambda problem: _trial.project(problem, problem.x0))
+    return dataclasses.replace(problem, x0=layout.round(projected(lax.stop_gradient(problem))))
+
+
+def _prepare(
+    plan: Plan, bridge: Bridge | None, inputs: Inputs
+) -> tuple[Objective, list[Any], Problem]:
+    fun, args, nonlinear = plan.static.merge(inputs.traced)
+
+    def build(x0: Array) -> tuple[Objective, list[Any]]:
+        return objectives.build(
+            fun if bridge is None else bridge.oracle(),
+            args,
+            plan.layout,
+            x0,
+            has_aux=plan.has_aux,
+            recover_primal=plan.recover_primal,
+            needs=plan.method._needs(),
+            excess=functools.partial(_constraints.excess, nonlinear) if nonlinear else None,
+        )
+
+    x0 = plan.layout.flatten(inputs.x0)
+    objective, data = build(x0)
+    # Under shard_map, a gradient in a replicated x would be summed over the devices.
+    axes = _sharding.varying(objective.traced.jaxpr.outvars, inputs._replace(traced=[]))
+    if axes != _sharding.varying(x0):
+        objective, data = build(_sharding.vary(x0, axes))
+    eps = max(plan.layout.eps, float(jnp.finfo(objective.value_dtype).eps))
+    problem = _sharding.vary(start_point(plan.layout, inputs, eps, plan.convex), axes)
+    plan.method._check(problem)
+    return objective, data, problem
+
+
+def blank_state(plan: Plan, bridge: Bridge | None, inputs: Inputs) -> dict[str, Array]:
+    """A state of the shapes that `solve` returns."""
+    objective, data, problem = _prepare(plan, bridge, inputs)
+    run = Driver(plan.method, objective, plan.history, plan.history_length).start(problem, data)
+    return _state.pack(plan.settings(), problem, run, _checksum(inputs))
+
+
+def _checksum(inputs: Inputs) -> Array:
+    return _state.checksum((inputs.traced, inputs.sides, inputs.linear))
+
+
+def solve(
+    plan: Plan,
+    bridge: Bridge | None,
+    bar: Bar | None,
+    inputs: Inputs,
+    limit: Array,
+    state: dict[str, Any] | None,
+) -> Result:
+    """Go on from `state`, or from x0, until the method stops or `limit` calls are made in all."""
+    objective, data, problem = _prepare(plan, bridge, inputs)
+    driver = Driver(plan.method, objective, plan.history, plan.history_length)
+    fixed, fixed_data, state, checksum = lax.stop_gradient(
+        (problem, data, state, _checksum(inputs))
+    )
+    run = driver.start(fixed, fixed_data)
+    if state is not None:
+        fixed, run = _state.unpack(state, plan.settings(), fixed, run, checksum)
+    run = _sharding.vary(run, _sharding.varying(fixed.x0))
+    limit = jnp.asarray(limit, jnp.int32)
+    run = _batching.run(driver, bar, fixed, fixed_data, run, limit)
+    state = _state.pack(plan.settings(), fixed, run, checksum)
+    report = plan.method._report(fixed, run.progress.method)
+    result = _result(fixed, run, report.minorant, report.bundle, state)
+    return _derivatives.attach(result, objective, problem, data, report)
+
+
+def _result(problem: Problem, run: Run, minorant: Any, bundle: Any, state: Any) -> Result:
+    progress, history = run
+    best, layout = progress.best, problem.layout
+    slope, error = jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf)
+    if minorant is not None:
+        height = minorant.value + dot(minorant.slope, best.point - minorant.point)
+        gap = best.value.astype(slope.dtype) - height
+        known = jnp.isfinite(gap) & (progress.nfev > 0)
+        slope = jnp.where(known, minorant.slope, 0)
+        error = jnp.where(known, jnp.maximum(gap, 0).astype(error.dtype), error)
+    if history is not None and history.x is not None:
+        stacked = jax.vmap(layout.unflatten)
+        history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))
+    return Result(
+        x=layout.unflatten(best.point),
+        fun=best.value,
+        aux=best.aux,
+        status=jnp.where(progress.status == RUNNING, int(Status.MAX_EVALS), progress.status),
+        nfev=progress.nfev,
+        nit=progress.nit,
+        subgradient=layout.unflatten(slope),
+        error=error,
+        violation=jnp.maximum(best.excess, _trial.violation(problem, best.point)),
+        primal=None if bundle is None else bundles.average(bundle, bundle.cuts.primal),
+        history=history,
+        state=state,
+    )

@@ -1,0 +1,152 @@
+"""The saved form of a solve: a flat dict of arrays, which any file format can hold.
+
+Each entry is named by its path in the driver's state. A change to those paths, shapes or meanings
+needs a new FORMAT and an entry in `_MIGRATIONS`, since saved states must open in every release.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._arrays import counter, select
+from ._driver import Run
+from ._problem import Problem
+from ._status import RUNNING, Status
+
+T = TypeVar("T")
+
+FORMAT = 1
+# From a format to the next one.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+# The settings are spelled in a key, so that they can be checked under `jit` too.
+_SETTINGS = "settings: "
+
+
+def settings(method: Any, convex: bool) -> str:
+    return f"{_SETTINGS}{_describe(method)}, convex={convex}"
+
+
+def _describe(method: Any) -> str:
+    """Like repr, without defaults, so that a new option leaves older descriptions valid."""
+    options = []
+    for field in dataclasses.fields(method):
+        value = getattr(method, field.name)
+        if value == field.default:
+            continue
+        if dataclasses.is_dataclass(value) and not callable(value):
+            value = _describe(value)
+        options.append(f"{field.name}={'function' if callable(value) else value}")
+    return f"{type(method).__name__}({', '.join(options)})"
+
+
+def checksum(tree: Any) -> Array:
+    """A hash of arrays that is the same on every device."""
+    total = jnp.zeros((), jnp.uint32)
+    for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+        if not jnp.issubdtype(leaf.dtype, jnp.number):
+            continue
+        words = lax.bitcast_convert_type(leaf.real.astype(jnp.float32), jnp.uint32)
+        for axis in range(words.ndim):
+            words += lax.broadcasted_iota(jnp.uint32, words.shape, axis) * np.uint32(0x9E3779B1)
+            words = (words ^ (words >> 15)) * np.uint32(0x85EBCA6B)
+        total = total * np.uint32(31) + words.sum(dtype=jnp.uint32)
+    return total
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def flatten(tree: Any, settings: str) -> dict[str, Array]:
+    entries = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return entries | {"format_version": counter(FORMAT), settings: counter()}
+
+
+def restore(state: Mapping[str, Any], like: T) -> T:
+    return jax.tree.map_with_path(lambda path, _: state[_name(path)], like)
+
+
+def pack(settings: str, problem: Problem, run: Run, checksum: Array) -> dict[str, Array]:
+    return flatten(run, settings) | {"x0": problem.x0, "tol": problem.tol, "checksum": checksum}
+
+
+def migrated(state: Any, name: str = "resume") -> dict[str, Any]:
+    """The state in the present format."""
+    if not isinstance(state, Mapping) or "format_version" not in state:
+        raise TypeError(f"{name} must be the state of an earlier solve, such as result.state")
+    state, version = dict(state), state["format_version"]
+    if isinstance(version, jax.core.Tracer):
+        return state
+    number = int(np.max(version))
+    while number in _MIGRATIONS:
+        state, number = _MIGRATIONS[number](state), number + 1
+    if number != FORMAT:
+        raise ValueError(f"{name} has the format version {number}; this release reads {FORMAT}")
+    return state
+
+
+def fitted(state: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
+    """The state with exactly the entries of `like`, or an error that says how it differs.
+
+    Only the history may differ: it is cut, padded or left out as the new call asks.
+    """
+    saved, wanted = ([key for key in s if key.startswith(_SETTINGS)] for s in (state, like))
+    if saved != wanted:
+        raise ValueError(f"resume is a state of other {' '.join(saved)}; this call has {wanted[0]}")
+    differing = [key for key in {*state} ^ {*like} if not key.startswith("history.")]
+    if differing:
+        raise ValueError(f"resume does not fit this call: only one has {min(differing)}")
+    entries = {}
+    for key, model in like.items():
+        entry = state.get(key)
+        if key.startswith("history."):
+            entry = _history(entry, model)
+        entry = entry if isinstance(entry, jax.Array) else np.asarray(entry)
+        if (entry.shape, entry.dtype) != (model.shape, model.dtype):
+            raise ValueError(
+                f"resume does not fit this call: its {key} is {entry.dtype}{list(entry.shape)}, "
+                f"and not {model.dtype}{list(model.shape)}"
+            )
+        entries[key] = entry
+    return entries
+
+
+def _history(saved: Any, model: Any) -> Any:
+    if saved is not None and saved.shape == model.shape:
+        return saved
+    empty = jnp.full(model.shape, False if model.dtype == bool else jnp.nan, model.dtype)
+    if saved is None or saved.shape[1:] != model.shape[1:]:
+        return empty
+    return empty.at[: len(saved)].set(saved[: len(empty)])
+
+
+def check_arguments(given: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    if int(given["checksum"]) != int(new["checksum"]):
+        raise ValueError(
+            "resume is a state of other args, bounds or constraints. "
+            "To start a new problem from an old solution, pass it as x0."
+        )
+
+
+def unpack(
+    state: Mapping[str, Any], settings: str, problem: Problem, fresh: Run, checksum: Array
+) -> tuple[Problem, Run]:
+    """The saved run; or the fresh one, if the state is blank or its cuts are of other data."""
+    state = fitted(state, pack(settings, problem, fresh, checksum))
+    saved = restore(state, fresh)
+    valid = (saved.progress.nfev > 0) & (state["checksum"] == checksum)
+    valid &= state["format_version"] == FORMAT
+    # A verdict holds for its own tolerance only.
+    status = saved.progress.status
+    judged = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
+    status = jnp.where(judged & (state["tol"] != problem.tol), RUNNING, status)
+    saved = saved._replace(progress=saved.progress._replace(status=status))
+    # The first call sets the method's state, whatever it was.
+    fresh = fresh._replace(progress=fresh.progress._replace(method=saved.progress.method))
+    x0 = jnp.where(valid, state["x0"], problem.x0)
+    return dataclasses.replace(problem, x0=x0), select(valid, saved, fresh)

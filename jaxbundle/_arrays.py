@@ -9,19 +9,35 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
-# Up to this many multiplications a product is written elementwise, so that XLA fuses it with its
-# neighbours. Beyond it a library call is faster.
-_SMALL = 16384
+# On a CPU, XLA gives a product of matrices, or a sum of this many terms, to a library. A loop with
+# such a call in it cannot be fused, so small products are written in other ways.
+LIBRARY = 4096
+# Up to this many multiplications, fusing the loop gains more than the library does.
+_MEDIUM = 400_000
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices, at full precision (a GPU would otherwise use TF32)."""
-    columns = b.shape[1] if b.ndim == 2 else 1
-    if a.size * columns > _SMALL:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    if b.ndim == 1:
-        return (a * (b[None, :] if a.ndim == 2 else b)).sum(-1)
-    return (a[..., None] * (b[None] if a.ndim == 2 else b)).sum(-2)
+    if a.ndim == b.ndim == 1:
+        return (a * b).sum()
+    if a.ndim == b.ndim == 2:
+        if a.size * b.shape[1] < LIBRARY:
+            return (a[:, :, None] * b[None, :, :]).sum(1)
+        if a.size * b.shape[1] < _MEDIUM and jax.default_backend() == "cpu":
+            return lax.map(lambda row: dot(row, b), a)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(columns: Array) -> Array:
+    """The products of the columns of a matrix with each other."""
+    if columns.size * columns.shape[1] < LIBRARY:
+        return (columns[:, :, None] * columns[:, None, :]).sum(0)
+    return dot(columns.T, columns)
+
+
+def entry(a: Array, index: Array) -> Array:
+    """`a[index]` for an index known to be in range."""
+    return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
 
 
 def outer(a: Array, b: Array) -> Array:

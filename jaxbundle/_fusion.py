@@ -13,6 +13,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
+from ._arrays import LIBRARY
 from ._oracle.interpreter import equations
 
 _PLAIN = frozenset(
@@ -22,22 +23,26 @@ _PLAIN = frozenset(
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow pvary
     reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape
     rev rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor dot_general
+    stop_gradient sub tanh transpose unstack while xor dot_general empty gather platform_index
     """.split()  # noqa: SIM905
 )
-# XLA gives reductions and products of this many elements to a library.
-_LIBRARY = 4096
+_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "float32", "float64"])
+# Beyond this size of a matrix, dispatch is no longer the cost.
+_LARGEST = 160_000
 
 
 def _plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if name not in _PLAIN or any(a.dtype.kind not in "biuf" or a.dtype == "float16" for a in avals):
+    if name not in _PLAIN or any(str(a.dtype) not in _DTYPES for a in avals):
         return False
-    if name == "dot_general" and sorted(a.ndim for a in avals) not in ([0, 1, 1], [1, 1, 2]):
-        return False
-    computes = name.startswith(("reduce", "arg", "dot"))
-    return not computes or all(math.prod(a.shape) < _LIBRARY for a in avals)
+    if name == "dot_general":
+        (inner, _), (batch, _) = equation.params["dimension_numbers"]
+        terms = math.prod(avals[0].shape[axis] for axis in inner)
+        by_vector = not batch and terms in (1, avals[0].size, avals[1].size)
+        small = max(terms, avals[2].size) < LIBRARY and max(a.size for a in avals) <= _LARGEST
+        return by_vector and small
+    return not name.startswith("reduce") or avals[0].size < LIBRARY
 
 
 def fused(jitted: Any, *args: Any) -> Any:

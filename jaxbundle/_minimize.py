@@ -86,6 +86,7 @@ def minimize(
         constraints=bool(linear or nonlinear),
         recover_primal=recover_primal,
     )
+    method._check_bounds(sides)
     limit = min(2000 + 200 * layout.size, 50_000) if max_evals is None else int(max_evals)
     limit = min(limit, np.iinfo(np.int32).max)
     static, traced = _arguments.split(
@@ -93,6 +94,7 @@ def minimize(
     )
     plan = Plan(
         static=static,
+        callables=_arguments.split([v for v in vars(method).values() if callable(v)])[0],
         layout=layout,
         method=ExactPenalty(method) if nonlinear else method,
         convex=bool(convex),

@@ -29,6 +29,7 @@ class Plan:
     """Everything that selects a compiled program."""
 
     static: Static  # of (fun, args, nonlinear constraints)
+    callables: Static  # among the method's options, with the arrays that they read
     layout: Layout
     method: Method
     convex: bool

@@ -28,8 +28,9 @@ def nudge(
     """
     eps = problem.eps
     step = jnp.abs(x - reference)
-    step = jnp.where(step.max() > 0, step, 1 + jnp.abs(x))
-    least = 2 * eps * (jnp.abs(x) + eps * (jnp.abs(x) + step).max())
+    extent = jnp.abs(x).max()
+    step = jnp.where(step.max() > 0, step, jnp.where(extent > 0, extent, 1))
+    least = 2 * eps * (jnp.abs(x) + eps * (extent + step.max()))
     clear = jnp.minimum(min(256, 0.1 * eps**-0.25) * 4 * eps * jnp.abs(x), allowance)
     phase = (jnp.arange(1, x.size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)) >> 20
     size = eps**0.75 * step + clear + jnp.where(x == problem.x0, least, 0)

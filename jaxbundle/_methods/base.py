@@ -46,6 +46,10 @@ class Method(abc.ABC, Generic[State]):
         """Which of "hessian" and "pieces" each answer must carry."""
         return ()
 
+    def _check_bounds(self, sides: Any) -> None:
+        """Raise if the bounds, as far as they are known before tracing, are of no use."""
+        return
+
     def _check(self, problem: Problem) -> None:
         """Raise, naming the argument, if the method cannot solve this problem."""
         return

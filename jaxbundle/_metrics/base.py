@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from jax import Array
 
-from .._arrays import dot
+from .._arrays import dot, gram
 
 
 class Metric(Protocol):
@@ -27,8 +27,7 @@ class Diagonal(NamedTuple):
         return self.factor * (self.factor * slope)
 
     def gram(self, slopes: Array) -> Array:
-        whitened = slopes * self.factor[None, :]
-        return dot(whitened, whitened.T)
+        return gram(slopes.T * self.factor[:, None])
 
     def diagonal(self) -> Array:
         return self.factor**2
@@ -43,8 +42,7 @@ class Dense(NamedTuple):
         return dot(self.factor, dot(slope, self.factor))
 
     def gram(self, slopes: Array) -> Array:
-        whitened = dot(slopes, self.factor)
-        return dot(whitened, whitened.T)
+        return gram(dot(self.factor.T, slopes.T))
 
     def diagonal(self) -> Array:
         return (self.factor**2).sum(1)

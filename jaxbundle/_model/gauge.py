@@ -11,7 +11,8 @@ from .._problem import Answer, Problem
 
 class Gauge(NamedTuple):
     first_value: Array
-    variation: Array  # the largest |f - f(x0)| seen
+    lowest: Array
+    variation: Array  # the fall from f(x0), or a larger rise seen before the first fall
     steepest: Array  # the largest size of each entry of the subgradients seen
 
 
@@ -25,14 +26,18 @@ class Accuracy(NamedTuple):
 
 
 def start(answer: Answer) -> Gauge:
-    return Gauge(answer.value, jnp.zeros_like(answer.value), jnp.abs(answer.slope))
+    return Gauge(answer.value, answer.value, jnp.zeros_like(answer.value), jnp.abs(answer.slope))
 
 
 def update(gauge: Gauge, answer: Answer) -> Gauge:
-    change = jnp.where(answer.finite, jnp.abs(answer.value - gauge.first_value), 0)
-    slope = jnp.where(answer.finite, jnp.abs(answer.slope), 0)
+    """A wild trial point says nothing about f near the solution, and must not loosen the test."""
+    rise, fallen = answer.value - gauge.first_value, gauge.lowest < gauge.first_value
+    tame = answer.finite & ((rise <= 10 * gauge.variation) | ~fallen)
+    change = jnp.where(tame, jnp.where(fallen, -rise, jnp.abs(rise)), 0)
     return gauge._replace(
-        variation=jnp.maximum(gauge.variation, change), steepest=jnp.maximum(gauge.steepest, slope)
+        lowest=jnp.where(tame, jnp.minimum(gauge.lowest, answer.value), gauge.lowest),
+        variation=jnp.maximum(gauge.variation, change),
+        steepest=jnp.maximum(gauge.steepest, jnp.where(tame, jnp.abs(answer.slope), 0)),
     )
 
 
@@ -68,4 +73,5 @@ def first_length(problem: Problem, answer: Answer) -> Array:
     guess = ratio(jnp.abs(answer.value), norm(answer.slope))
     unit = jnp.where(size > 0, size, 1)
     guess = jnp.where(guess > 0, guess, unit / 10)
-    return jnp.clip(guess, size / 100, jnp.maximum(size, 1) * (100 if problem.convex else 1))
+    guess = jnp.clip(guess, size / 100, jnp.maximum(size, 1) * (100 if problem.convex else 1))
+    return guess if problem.convex else guess / 2

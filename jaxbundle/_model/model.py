@@ -15,14 +15,16 @@ from .._problem import Answer, Minorant, Problem
 from .._status import Status, first_status
 from . import bundle as bundles
 from . import gauge as gauges
+from . import planes as pieces
 from . import subproblem
 from .bundle import Bundle
 from .gauge import Accuracy, Gauge
 from .subproblem import Planes, Step
 
-import os
-
-T = lambda k, v: float(os.environ.get(k, v))
+# In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which
+# probing begins, and the decrease that a probe must promise. The distance between the first two
+# lets a few cuts surround the centre.
+_BOUND, _FLAT, _PROBE = 8, 0.3, 4
 
 
 class Candidate(NamedTuple):
@@ -38,19 +40,31 @@ class Candidate(NamedTuple):
     status: Array
 
 
+class Vicinity(NamedTuple):
+    """Without convexity, a stop must be confirmed from nearby cuts alone."""
+
+    confirming: Array
+    value: Array  # when that began
+    radius: Array  # what nearby means, along each coordinate
+
+
 class Model(NamedTuple):
     bundle: Bundle
     centre: Minorant  # the cut at the centre
     gauge: Gauge
     normals: Array  # the multipliers of the constraints
+    eta: Array  # the concavity seen lately
     radius: Array  # a cap on the step's length, set by values that are not finite
     unwanted: Array  # cuts to drop when the next one arrives
-    probes: Array  # calls made to refute a stop, at this centre
-    futile: Array  # calls lost in rounding since the last real descent
-    local: Array  # a nonconvex stop is being confirmed from nearby cuts alone
-    local_value: Array  # the value when that began
-    local_radius: Array  # what nearby means, along each coordinate
+    probing: Array  # the stopping test has lengthened t since the last real descent
+    probes: Array  # calls since then that could have refuted a stop
+    futile: Array  # calls since then that were lost in rounding
+    vicinity: Vicinity
     descents: Array
+
+    @property
+    def local(self) -> Array:
+        return self.vicinity.confirming
 
 
 def default_capacity(size: int) -> int:
@@ -62,18 +76,19 @@ def default_capacity(size: int) -> int:
 
 def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None = None) -> Model:
     bundle = bundles.start(answer, capacity or default_capacity(problem.size))
+    zero, no = jnp.zeros_like(answer.value), jnp.asarray(False)
     return Model(
         bundle=bundle,
         centre=Minorant(answer.point, answer.value, answer.slope),
         gauge=gauges.start(answer),
-        normals=jnp.zeros(subproblem.count_rows(problem, metric), answer.value.dtype),
-        radius=jnp.full_like(answer.value, jnp.inf),
+        normals=jnp.zeros(subproblem.count_rows(problem, metric), zero.dtype),
+        eta=zero,
+        radius=jnp.full_like(zero, jnp.inf),
         unwanted=jnp.zeros_like(bundle.used),
+        probing=no,
         probes=counter(),
         futile=counter(),
-        local=jnp.asarray(False),
-        local_value=answer.value,
-        local_radius=jnp.ones_like(answer.point),
+        vicinity=Vicinity(no, zero, jnp.ones_like(answer.point)),
         descents=counter(),
     )
 
@@ -89,114 +104,124 @@ def accuracy(problem: Problem, model: Model) -> Accuracy:
 
 def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     """The cuts relative to the centre, convexified unless f is known to be convex."""
-    cuts, centre = model.bundle.cuts, model.centre
-    errors, rounding = bundles.errors(model.bundle, centre.point, centre.value)
-    # An error that noise or rounding can explain is no sign of a wrong cut or of concavity.
-    deficit = jnp.maximum(-errors - rounding - 2 * noise - 4 * accuracy(problem, model).rounding, 0)
-    errors = jnp.maximum(errors, 0) + rounding
-    if problem.convex:
-        return Planes(cuts.slope, errors + deficit, model.bundle.used)
-    offsets = cuts.point - centre.point[None, :]
-    squares = (offsets**2).sum(1) + cuts.spread
-    eta = jnp.where(model.bundle.used, ratio(2 * deficit, squares), 0)
-    if T("ETA", 1) == 0:
-        return Planes(cuts.slope, errors + deficit, model.bundle.used)
-    eta = T("EM", 2) * (eta.max() + 0 * eta if T("ETA", 1) == 2 else eta)
-    return Planes(
-        cuts.slope + eta[:, None] * offsets, errors - deficit + eta * squares / 2, model.bundle.used
-    )
+    slack = 2 * noise + 4 * accuracy(problem, model).rounding
+    return pieces.linear(model.bundle, model.centre, slack, None if problem.convex else model.eta)
+
+
+class _Test(NamedTuple):
+    """The stopping test: E + <|G|, reach> bounds the gap, if a minimizer lies within the reach."""
+
+    aim: Array
+    reach: Array
+    slopes: Array
+    eps: float
+    probed: Array
+
+    def bound(self, step: Step) -> Array:
+        return (step.error + dot(jnp.abs(step.slope), self.reach)) / _BOUND
+
+    def certifies(self, step: Step) -> Array:
+        """The reach is a guess, so it takes two failed probes too, unless G is exactly zero."""
+        rounding = 100 * self.eps * dot(step.weights, jnp.abs(self.slopes))
+        exact = (jnp.abs(step.slope) <= rounding).all()
+        return (self.bound(step) <= self.aim) & (exact | self.probed)
+
+
+def _worthwhile_step(
+    problem: Problem, model: Model, cuts: Planes, metric: Metric, t: Array, test: _Test
+) -> tuple[Step, Array, Array]:
+    """A solution of the subproblem, its t, and whether it passes the test.
+
+    A small t makes the predicted decrease small anywhere. So when that falls below the aim and the
+    test fails, t grows until the model promises a decrease that is worth a call.
+    """
+
+    def attempt(
+        carry: tuple[Step, Array, Array, Array, Array],
+    ) -> tuple[Step, Array, Array, Array, Array]:
+        step, t, _, growth, tries = carry
+        t = t * growth
+        step = subproblem.solve(
+            problem, model.centre.point, cuts, metric, t, step.weights, step.normals
+        )
+        certified, room = test.certifies(step), ratio(test.aim, 8 * step.rounding, jnp.inf)
+        quadratic = jnp.maximum(step.decrease - step.error, 0)
+        growth = jnp.minimum(jnp.clip(ratio(2 * test.aim, quadratic, jnp.inf), 4, 1000), room)
+        wanted = jnp.where(model.probing | (tries > 0), _PROBE, _FLAT) * test.aim
+        growth = jnp.where((step.decrease < wanted) & (growth > 2), growth, 1)
+        # With too large a t, the QP's rounding drowns the errors of the cuts.
+        drowned = (step.decrease < 8 * step.rounding) & (room < 0.5)
+        growth = jnp.where(certified, 1, jnp.where(drowned, jnp.maximum(room, 0.01), growth))
+        return step, t, certified, growth, tries + 1
+
+    centre, zero = model.centre, jnp.zeros_like(t)
+    guess = Step(centre.point, centre.slope, zero, zero, zero, model.bundle.weights, model.normals)
+    return lax.while_loop(
+        lambda carry: (carry[4] == 0) | ((carry[3] != 1) & (carry[4] < 8)),
+        attempt,
+        (guess, t, jnp.asarray(False), jnp.ones_like(t), counter()),
+    )[:3]
 
 
 def candidate(
-    problem: Problem, model: Model, metric: Metric, t: Array, noise: float = 0.0
+    problem: Problem,
+    model: Model,
+    metric: Metric,
+    t: Array,
+    noise: float = 0.0,
+    guesses: tuple[Array, Planes] | None = None,
 ) -> tuple[Model, Candidate]:
     """Solve the subproblem, and test for optimality.
 
-    A small t makes the predicted decrease small anywhere. So when that falls below the tolerance
-    and the aggregate subgradient is not negligible over the problem's reach, t grows until the
-    model predicts a decrease worth a call.
+    `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
     """
     centre, levels = model.centre, accuracy(problem, model)
-    pieces = planes(problem, model, noise)
-    aim = jnp.maximum(levels.aim, noise / 2)
+    cuts, aim = planes(problem, model, noise), levels.aim
+    if guesses is not None:
+        cuts = select(*guesses, cuts)
+    if not problem.convex:
+        # A point that is nearly optimal for the convexified function is less so for f.
+        finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
+        aim = jnp.where(model.eta > 0, finer, aim)
+    aim = jnp.maximum(aim, noise / 4)
     reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude)
-
-    def passes(step: Step, level: Array) -> Array:
-        return (step.error <= 2 * level) & (dot(jnp.abs(step.slope), reach) <= 5 * level)
-
-    def certified(step: Step) -> Array:
-        exact = (
-            jnp.abs(step.slope) <= 100 * problem.eps * dot(step.weights, jnp.abs(pieces.slopes))
-        ).all()
-        return passes(step, aim) & (exact | (model.probes >= T("PR", 2)))
-
-    def attempt(carry: tuple[Step, Array, Array, Array]) -> tuple[Step, Array, Array, Array]:
-        step, t, growth, tries = carry
-        t = t * growth
-        step = subproblem.solve(
-            problem, centre.point, pieces, metric, t, step.weights, step.normals
-        )
-        quadratic = jnp.maximum(step.decrease - step.error, 0)
-        growth = jnp.clip(ratio(T("BO", 2) * aim, quadratic, jnp.inf), 4, 1000)
-        growth = jnp.minimum(growth, ratio(aim, 8 * step.rounding, jnp.inf))
-        grows = (step.decrease < aim) & ~certified(step) & (growth > 2)
-        drowned = (step.decrease < 8 * step.rounding) & (step.rounding > aim / 4) & ~certified(step)
-        growth = jnp.where(
-            drowned, jnp.maximum(aim / (8 * step.rounding), 0.01), jnp.where(grows, growth, 1)
-        )
-        return step, t, growth, tries + 1
-
-    zero, one = jnp.zeros_like(t), jnp.ones_like(t)
-    guess = Step(centre.point, centre.slope, zero, zero, zero, model.bundle.weights, model.normals)
-    step, used_t, _, _ = lax.while_loop(
-        lambda carry: (carry[3] == 0) | ((carry[2] != 1) & (carry[3] < 8)),
-        attempt,
-        (guess, jnp.where(t > 0, t, one), one, counter()),
+    test = _Test(aim, reach, cuts.slopes, problem.eps, model.probes >= 2)
+    step, used_t, certified = _worthwhile_step(
+        problem, model, cuts, metric, jnp.where(t > 0, t, 1), test
     )
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
 
-    fraction = jnp.minimum(ratio(model.radius, norm(step.direction), 1), 1)
-    if not problem.convex:
-        extent = (jnp.abs(step.direction) / model.local_radius).max()
-        fraction = jnp.where(model.local, jnp.minimum(ratio(0.5, extent, 1), fraction), fraction)
+    length = jnp.sqrt(dot(step.direction, step.direction))
+    fraction = _fraction(problem, model, step.direction, length)
     direction = fraction * step.direction
     lost = (
         (step.decrease < 16 * step.rounding)
         | (fraction * step.decrease < levels.rounding)
-        | (step.decrease < aim / 2)
+        | (step.decrease < _FLAT * aim)
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
     )
-    stalled = model.futile >= 20 + 2 * min(problem.size, 50)
-    optimal = certified(step) | (
-        (model.futile >= 3) & passes(step, jnp.maximum(aim, 2 * levels.acceptable))
-    )
+    # Where rounding forbids the aim, settle for what `tol` strictly promises.
+    fallback = jnp.maximum(aim, jnp.where(model.futile >= 15, 6, 1.5) * levels.acceptable)
+    bound = test.bound(step)
+    optimal = certified | ((model.futile >= 3) & (bound <= fallback))
+    if guesses is not None:
+        optimal &= ~guesses[0]
 
-    cuts = model.bundle.cuts
-    doubtful = dot(step.weights, cuts.doubt) > problem.tol
-    unwanted = optimal & doubtful & (cuts.doubt > 0)
-    recheck = optimal & doubtful
+    doubt = model.bundle.cuts.doubt
+    recheck = optimal & (dot(step.weights, doubt) > problem.tol)
+    model = model._replace(unwanted=recheck & (doubt > 0))
     if not problem.convex and noise == 0:
-        slopes = jnp.abs(centre.slope) + dot(step.weights, jnp.abs(cuts.slope))
-        lengths = jnp.minimum(ratio(levels.magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
-        radius = jnp.sqrt(problem.tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
-        radius = jnp.maximum(radius, jnp.finfo(t.dtype).tiny ** 0.25)
-        distant = (
-            optimal & ~model.local & (dot(step.weights, _squared_distances(model, radius)) > 1)
-        )
+        model, distant = _confine(problem, model, levels, optimal | (model.futile >= 6))
         recheck |= distant
-        model = model._replace(
-            local=model.local | distant,
-            local_value=jnp.where(distant, centre.value, model.local_value),
-            local_radius=jnp.where(distant, radius, model.local_radius),
-        )
+    stalled = ~recheck & (model.futile >= 20 + 2 * min(problem.size, 50))
     status = first_status(
         (optimal & ~recheck, Status.CONVERGED),
-        (stalled & ~recheck & (fraction < 1) & ~model.local, Status.NOT_FINITE),
-        (stalled & ~recheck, Status.PRECISION_LIMIT),
+        (stalled & (model.radius < length), Status.NOT_FINITE),
+        (stalled, Status.PRECISION_LIMIT),
     )
     model = model._replace(
-        unwanted=unwanted,
-        probes=model.probes + passes(step, aim).astype(jnp.int32),
+        probing=(model.probing | (used_t > t)) & (t > 0) & ~recheck,
+        probes=model.probes + (bound <= aim).astype(jnp.int32),
         futile=jnp.where(recheck, 0, model.futile + lost.astype(jnp.int32)),
     )
     return model, Candidate(
@@ -211,6 +236,33 @@ def candidate(
     )
 
 
+def _fraction(problem: Problem, model: Model, direction: Array, length: Array) -> Array:
+    """The share of the step that may be taken.
+
+    A nonconvex f may fall without limit beyond a local minimum, so x at most doubles.
+    """
+    x = model.centre.point
+    size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
+    radius = jnp.minimum(model.radius, (1000 if problem.convex else 1) * size)
+    fraction = jnp.minimum(ratio(radius, length, 1), 1)
+    if problem.convex:
+        return fraction
+    extent = (jnp.abs(direction) / model.vicinity.radius).max()
+    return jnp.where(model.local, jnp.minimum(ratio(0.5, extent, 1), fraction), fraction)
+
+
+def _confine(problem: Problem, model: Model, levels: Accuracy, due: Array) -> tuple[Model, Array]:
+    """Begin a confirmation, if one is due and distant cuts carry weight."""
+    centre, bundle = model.centre, model.bundle
+    slopes = jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
+    lengths = jnp.minimum(ratio(levels.magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
+    radius = jnp.sqrt(problem.tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
+    radius = jnp.maximum(radius, jnp.finfo(radius.dtype).tiny ** 0.25)
+    begins = due & ~model.local & (dot(bundle.weights, _squared_distances(model, radius)) > 1)
+    vicinity = select(begins, Vicinity(begins, centre.value, radius), model.vicinity)
+    return model._replace(vicinity=vicinity), begins
+
+
 def _squared_distances(model: Model, radius: Array) -> Array:
     cuts = model.bundle.cuts
     offsets = jnp.abs(cuts.point - model.centre.point[None, :]) / radius[None, :]
@@ -223,24 +275,30 @@ def descends(model: Model, candidate: Candidate, answer: Answer, m: float) -> Ar
     return answer.finite & ~candidate.recheck & (gain > 0) & (gain >= m * candidate.decrease)
 
 
-def observe(problem: Problem, model: Model, answer: Answer, descent: Array) -> Model:
+def observe(
+    problem: Problem, model: Model, answer: Answer, descent: Array, noise: float = 0.0
+) -> Model:
     """Add the answer's cut, and move the centre to it on a descent step."""
     old, levels = model.centre, accuracy(problem, model)
-    length = norm(answer.point - old.point)
+    step, aim = answer.point - old.point, jnp.maximum(levels.aim, noise)
     gain = jnp.where(descent, old.value - answer.value, 0)
+    wider = model.radius * jnp.where(descent, 4, 1.5)
     model = model._replace(
         centre=select(descent, Minorant(answer.point, answer.value, answer.slope), old),
         gauge=gauges.update(model.gauge, answer),
-        radius=jnp.where(answer.finite, model.radius * jnp.where(descent, 4, 1.5), length / 4),
-        probes=jnp.where(gain > levels.aim, 0, model.probes),
-        futile=jnp.where(gain > jnp.maximum(4 * levels.rounding, levels.aim / 4), 0, model.futile),
+        radius=jnp.where(answer.finite, wider, jnp.sqrt(dot(step, step)) / 4),
+        probing=model.probing & (gain <= aim),
+        probes=jnp.where(gain > aim, 0, model.probes),
+        futile=jnp.where(gain > jnp.maximum(4 * levels.rounding, aim / 4), 0, model.futile),
         descents=model.descents + descent.astype(jnp.int32),
     )
     unwanted = model.unwanted
     if not problem.convex:
-        local = model.local & (model.local_value - model.centre.value <= T("LV", 10) * levels.aim)
-        unwanted |= local & (_squared_distances(model, model.local_radius) > 1)
-        model = model._replace(local=local)
+        local = model.local & (model.vicinity.value - model.centre.value <= 10 * aim)
+        unwanted |= local & (_squared_distances(model, model.vicinity.radius) > 1)
+        seen = pieces.concavity(model.bundle, answer, levels.aim / 10 + 4 * noise, problem.eps)
+        vicinity = model.vicinity._replace(confirming=local)
+        model = model._replace(vicinity=vicinity, eta=jnp.maximum(seen, 0.8 * model.eta))
     bundle = lax.cond(
         answer.finite,
         lambda bundle: bundles.add(bundles.drop(bundle, unwanted), answer),
@@ -257,14 +315,7 @@ def minorant(model: Model, candidate: Candidate) -> Minorant:
 
 def no_candidate(answer: Answer) -> Candidate:
     """A placeholder of the right shapes, which certifies nothing."""
-    zero = jnp.zeros_like(answer.value)
+    zero, no = jnp.zeros_like(answer.value), jnp.asarray(False)
     return Candidate(
-        answer.point,
-        zero,
-        answer.slope,
-        zero + jnp.inf,
-        zero,
-        zero,
-        jnp.asarray(False),
-        first_status(),
+        answer.point, zero, answer.slope, zero + jnp.inf, zero, zero, no, first_status()
     )

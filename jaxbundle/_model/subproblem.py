@@ -15,6 +15,10 @@ from .._metrics.base import Dense, Diagonal, Metric
 from .._problem import Box, Problem
 
 
+# Up to this many variables, a full metric takes its bounds as rows of the QP, which is exact.
+_FEW = 100
+
+
 class Planes(NamedTuple):
     """The pieces <slope, d> - error of the model, relative to the centre and its value."""
 
@@ -36,7 +40,8 @@ class Step(NamedTuple):
 
 
 def _bounds_are_rows(problem: Problem, metric: Metric) -> bool:
-    return problem.box is not None and (problem.rows is not None or isinstance(metric, Dense))
+    small = isinstance(metric, Dense) and problem.size <= _FEW
+    return problem.box is not None and (problem.rows is not None or small)
 
 
 def count_rows(problem: Problem, metric: Metric) -> int:

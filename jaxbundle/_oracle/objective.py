@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._metrics.curvature import usable
 from .._problem import Answer, first_order_answer
 from .._variables import Layout
 from .autodiff import Traced, check_scalar, differentiate, split_aux, trace
@@ -42,7 +43,9 @@ class Objective:
         if self.recover_primal:
             answer = answer._replace(primal=jax.tree.map(lambda a: _as_float(a, x), output["aux"]))
         if "hessian" in self.needs:
-            answer = answer._replace(hessian=jax.jacfwd(lambda x: self.first_order(data, x)[1])(x))
+            answer = answer._replace(
+                hessian=usable(jax.jacfwd(lambda x: self.first_order(data, x)[1])(x))
+            )
         if "pieces" in self.needs:
             jacobian = jax.jacfwd(lambda x: self.traced(data, x)["pieces"])(x).astype(x.dtype)
             answer = answer._replace(pieces=output["pieces"].astype(x.dtype), jacobian=jacobian)

@@ -1,0 +1,52 @@
+"""From the stored cuts to the pieces of the model around a centre."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import dot, ratio
+from .._problem import Answer, Minorant
+from . import bundle as bundles
+from .bundle import Bundle
+from .subproblem import Planes
+
+# A cut moved by its Hessian keeps at least this share of the curvature's effect as its error.
+_DISTRUST = 0.15
+
+
+def linear(bundle: Bundle, centre: Minorant, slack: Array, eta: Array | None) -> Planes:
+    """The cuts of f + eta |y - centre|^2 / 2; of f itself if eta is None.
+
+    eta is raised until no error is negative (Hare, Sagastizabal and Solodov 2016). One that
+    rounding or `slack` can explain is no sign of concavity.
+    """
+    cuts = bundle.cuts
+    errors, rounding = bundles.errors(bundle, centre.point, centre.value)
+    deficit = jnp.maximum(-errors - rounding - slack, 0)
+    errors = jnp.maximum(errors, 0) + rounding
+    if eta is None:
+        return Planes(cuts.slope, errors + deficit, bundle.used)
+    offsets = cuts.point - centre.point[None, :]
+    squares = (offsets**2).sum(1) + cuts.spread
+    eta = jnp.maximum(eta, 3 * jnp.where(bundle.used, ratio(2 * deficit, squares), 0).max())
+    return Planes(cuts.slope + eta * offsets, errors - deficit + eta * squares / 2, bundle.used)
+
+
+def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float) -> Array:
+    """The least eta under which the answer and each stored cut agree with a convex function."""
+    cuts = bundle.cuts
+    offsets, rise = answer.point[None, :] - cuts.point, answer.value - cuts.value
+    old, new = cuts.slope * offsets, answer.slope[None, :] * offsets
+    size = jnp.abs(cuts.value) + jnp.abs(answer.value) + (jnp.abs(old) + jnp.abs(new)).sum(1)
+    deficit = jnp.maximum(old.sum(1) - rise, rise - new.sum(1)) - 100 * eps * size - slack
+    telling = bundle.used & (cuts.spread == 0) & (cuts.doubt == 0) & answer.finite & (deficit > 0)
+    return jnp.where(telling, ratio(2 * deficit, (offsets**2).sum(1)), 0).max()
+
+
+def moved(slope: Array, error: Array, hessian: Array, offset: Array) -> tuple[Array, Array]:
+    """The slope and error of a cut once its Hessian has carried it by `offset`, to the centre.
+
+    This is the model of Luksan and Vlcek (1998). It is no minorant, and so proves nothing.
+    """
+    turn = dot(hessian, offset)
+    bend = dot(turn, offset) / 2
+    return slope + turn, jnp.maximum(jnp.abs(error - bend), _DISTRUST * jnp.abs(bend))

@@ -1,3 +1,11 @@
+import os
+
+# Compilation is most of the suite's time. Tests of what the optimizer can break ask for it back
+# with `optimized`. Idle BLAS threads spin, which starves the other worker.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)

@@ -95,12 +95,14 @@ def _limits(lower: Any, upper: Any) -> tuple[Any, Any]:
 
 
 def _matrix(matrix: Any, layout: Layout) -> Any:
-    matrix = _array(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+    matrix = _array(matrix.todense() if hasattr(matrix, "todense") else matrix)
     if matrix.ndim not in (1, 2) or matrix.shape[-1] != layout.size:
         raise ValueError(
             f"in constraints, A must have one column for each of the {layout.size} variables, "
             f"but has shape {matrix.shape}"
         )
+    if not _is_traced(matrix) and not np.isfinite(matrix).all():
+        raise ValueError("in constraints, A has an entry that is NaN or infinite")
     return matrix if matrix.ndim == 2 else matrix[None]
 
 

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _qp
-from ._arrays import counter, dot
-from ._metrics.base import Diagonal
+from ._arrays import counter, dot, ratio
 from ._model import subproblem
 from ._problem import Problem
+
+# Each projection after the first works off the rounding of the one before.
+_PROJECTIONS = 6
 
 
 def clip(problem: Problem, x: Array) -> Array:
@@ -26,7 +27,7 @@ def nudge(
     As far as the `allowance` for each coordinate lets it, the move also exceeds the rounding
     inside f, so that a derivative of the solve finds the same piece there again.
     """
-    eps = problem.eps
+    eps, x = problem.eps, _retreat(problem, x, reference)
     step = jnp.abs(x - reference)
     extent = jnp.abs(x).max()
     step = jnp.where(step.max() > 0, step, jnp.where(extent > 0, extent, 1))
@@ -34,6 +35,12 @@ def nudge(
     clear = jnp.minimum(min(256, 0.1 * eps**-0.25) * 4 * eps * jnp.abs(x), allowance)
     phase = (jnp.arange(1, x.size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)) >> 20
     size = eps**0.75 * step + clear + jnp.where(x == problem.x0, least, 0)
+    if problem.rows is not None:
+        # A linear constraint may be crossed by rounding alone, however long the step was.
+        normals, limits = problem.rows
+        near = limits - dot(normals, x) < 2 * dot(jnp.abs(normals), size)
+        held = dot(near.astype(x.dtype), jnp.abs(normals)) > 0
+        size = jnp.where(held, jnp.minimum(size, clear + least), size)
     size *= 1 + phase.astype(x.dtype) / 4096
     moved = x + jnp.where((phase.astype(jnp.int32) // 8 + nfev) % 2 == 0, size, -size)
     if problem.box is None:
@@ -52,37 +59,57 @@ def violation(problem: Problem, x: Array) -> Array:
     return (dot(problem.rows.normals, x) - problem.rows.limits).max(initial=0)
 
 
+def _tolerance(problem: Problem, x: Array, slack: float) -> Array:
+    """For each row, the violation that counts as rounding. `slack` widens it, but not past tol."""
+    assert problem.rows is not None
+    eps, size = problem.eps, jnp.abs(x)
+    level = min(4096, eps**-0.175) * eps
+    level = jnp.clip(problem.tol, min(slack, 4) * level, slack * level)
+    # Variables that should be 0 hold the rounding of the others.
+    floor = slack * (eps**1.5 * size.max() + eps**2)
+    return dot(jnp.abs(problem.rows.normals), level * size + floor)
+
+
 def feasible(problem: Problem, x: Array, slack: float = 1.0) -> Array:
-    """Whether x meets the linear constraints, up to rounding and the nudge."""
+    """Whether x meets the linear constraints, up to rounding."""
     if problem.rows is None:
         return jnp.asarray(True)
     normals, limits = problem.rows
-    size = jnp.abs(normals).sum(1) * jnp.abs(x).max()
-    return (dot(normals, x) - limits <= slack * max(16 * problem.eps, 1e-11) * size).all()
+    return (dot(normals, x) - limits <= _tolerance(problem, x, slack)).all()
+
+
+def _retreat(problem: Problem, x: Array, reference: Array) -> Array:
+    """x if it is feasible; where the projection has failed, the last such point on the way to it."""
+    if problem.rows is None:
+        return x
+    normals, limits = problem.rows
+    room = limits - dot(normals, reference) + _tolerance(problem, reference, 1)
+    shares = jnp.clip(ratio(room, dot(normals, x - reference)), 0, 1)
+    crossed = dot(normals, x) - limits > _tolerance(problem, x, 4)
+    share = jnp.where(crossed, shares, 1).min()
+    return jnp.where(crossed.any(), reference + share * (x - reference), x)
 
 
 def project(problem: Problem, x: Array) -> Array:
     """The nearest point that meets the bounds and the linear constraints, if there is one."""
     if problem.rows is None:
         return clip(problem, x)
-    flat = subproblem.Planes(jnp.zeros_like(x)[None], jnp.zeros(1, x.dtype), jnp.ones(1, bool))
+    normals, limits = problem.rows
 
-    def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, rounds = carry
-        rows = subproblem.inequalities(problem, x, with_box=True)
-        stack, program = subproblem.dual(
-            flat, rows, Diagonal(jnp.ones_like(x)), jnp.ones_like(x[0])
-        )
-        multipliers = _qp.solve(program, jnp.zeros_like(program.linear)).weights
-        moved = clip(problem, x - dot(multipliers, stack.slopes))
-        # Over an empty set the multipliers diverge.
-        return jnp.where(violation(problem, moved) < violation(problem, x), moved, x), rounds + 1
+    def distance(x: Array) -> Array:
+        return ratio(dot(normals, x) - limits, jnp.abs(normals).max(1)).max(initial=0)
+
+    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, best, rounds = carry
+        x = clip(problem, x + subproblem.to_feasible(problem, x))
+        # Over an empty set the multipliers diverge, and x may be anywhere.
+        closer = (distance(x) < distance(best)) | (feasible(problem, x) & (distance(x) < limit))
+        return x, jnp.where(closer, x, best), rounds + 1
 
     inside = clip(problem, x)
-    start = jnp.where(feasible(problem, inside), inside, x)
-    x, _ = lax.while_loop(
-        lambda carry: ~feasible(problem, clip(problem, carry[0])) & (carry[1] < 4),
+    limit = distance(inside) + 4096 * problem.eps * jnp.abs(inside).max()
+    return lax.while_loop(
+        lambda carry: ~feasible(problem, carry[1]) & (carry[2] < _PROJECTIONS),
         refine,
-        (start, counter()),
-    )
-    return clip(problem, x)
+        (x, inside, counter()),
+    )[1]

@@ -1,47 +1,90 @@
 """Nonlinear constraints, by an exact penalty around another method."""
 
 import dataclasses
+import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, norm, ratio, select
+from .._arrays import counter, dot, norm, ratio, select
 from .._problem import Answer, Problem, shortfall
 from .._status import RUNNING, Status, first_status
 from .base import Method, Proposal, Report
 
+# The most times that the weight may fall, and the most calls that one restoration may take.
+_FALLS, _RESTORATION = 4, 40
+
+
+class Weight(NamedTuple):
+    value: Array  # 0 until a constraint is first violated
+    floor: Array  # any less has proved too little
+    falls: Array
+    fruitless: Array  # raises in a row that brought feasibility no nearer
+    excess: Array  # at the last raise
+    steepness: Array  # of that excess
+
 
 class State(NamedTuple):
     inner: Any
+    weight: Weight
     lowest: Answer  # where the penalized value is least
+    last: Answer
+    first_value: Array
     feasible_value: Array  # the least value at a feasible point
-    weight: Array  # 0 until a constraint is first violated
-    tightening: Array  # of the inner method's tolerance
-    last_excess: Array  # at the last raise of the weight
-    fruitless: Array  # raises in a row that did not halve the violation
     restart: Array  # the next answer starts the inner method afresh
-    solved: Array  # the inner method has converged with this weight
+    verdict: Array  # the status of the inner method, which rests once it has stopped
+    restoring: Array  # calls since then
     earlier_descents: Array
     descents: Array
 
 
-def _penalized(answer: Answer, weight: Array) -> Answer:
+def _excess(answer: Answer) -> tuple[Array, Array]:
     assert answer.excess is not None and answer.excess_slope is not None
-    value, slope = (
-        answer.value + weight * answer.excess,
-        answer.slope + weight * answer.excess_slope,
-    )
+    return answer.excess, answer.excess_slope
+
+
+def _penalized(answer: Answer, weight: Array) -> Answer:
+    excess, normal = _excess(answer)
+    value, slope = answer.value + weight * excess, answer.slope + weight * normal
     finite = answer.finite & jnp.isfinite(value) & jnp.isfinite((slope * slope).sum())
     return answer._replace(value=value, slope=slope, finite=finite)
 
 
 def _balance(answer: Answer) -> Array:
     """The weight at which the violation is as steep as the objective."""
-    assert answer.excess_slope is not None
     steepness = norm(answer.slope)
-    return ratio(jnp.where(steepness > 0, steepness, 1), norm(answer.excess_slope), 1)
+    return ratio(jnp.where(steepness > 0, steepness, 1), norm(_excess(answer)[1]), 1)
+
+
+def _restored(answer: Answer) -> Array:
+    """The nearest point that meets the linearization of the most violated constraint."""
+    excess, normal = _excess(answer)
+    return answer.point - ratio(excess, norm(normal)) * ratio(normal, norm(normal))
+
+
+def _adapted(
+    problem: Problem, weight: Weight, lowest: Answer, failed: Array, running: Array
+) -> Weight:
+    """The next weight. `failed` says that the penalty's minimizer is infeasible."""
+    (excess, normal), balance = _excess(lowest), _balance(lowest)
+    steepness, stuck = norm(normal), excess > weight.excess / 2
+    # With a weight below the balance the penalty may have no minimum, so do not wait for one.
+    sliding = weight.value < jnp.where(stuck, balance, balance / 10)
+    sliding &= running & (shortfall(problem, lowest) > 0)
+    # Far above it, the steps along a curved constraint become tiny.
+    lower = jnp.maximum(3 * balance, weight.floor)
+    falls = running & (steepness > 0) & (weight.value > 30 * lower) & (weight.falls < _FALLS)
+    levelling = (excess > 0.999 * weight.excess) & (steepness < weight.steepness / 2)
+    fruitless = jnp.where(stuck, weight.fruitless + (failed | levelling).astype(jnp.int32), 0)
+    higher = jnp.where(failed, 10 * weight.value, 3 * balance)
+    floor = jnp.where(failed, higher, weight.floor)
+    return select(
+        failed | sliding,
+        Weight(higher, floor, weight.falls, fruitless, excess, steepness),
+        select(falls, weight._replace(value=lower, falls=weight.falls + 1), weight),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +92,9 @@ class ExactPenalty(Method[State]):
     """Minimize f + weight * (the largest violation), and raise the weight until that is feasible.
 
     Beyond the sum of the Lagrange multipliers the penalty has the constrained minimizers
-    (Lemarechal 1989, section 2). A feasible minimizer of it is optimal whatever the weight.
+    (Lemarechal 1989, section 2). Whatever the weight, a feasible point whose value is the least of
+    the penalty is optimal. The inner method ends near such a point, and Newton steps on the
+    violation restore the last digits of feasibility.
     """
 
     method: Method
@@ -58,91 +103,97 @@ class ExactPenalty(Method[State]):
         return self.method._needs()
 
     def _check(self, problem: Problem) -> None:
-        self.method._check(problem)
+        self.method._check(self._inner(problem))
 
-    def _inner(self, problem: Problem, tightening: Array | float = 1.0) -> Problem:
+    def _inner(self, problem: Problem) -> Problem:
         # The promise of convexity is about the objective; a constraint may break it.
-        return dataclasses.replace(problem, convex=False, tol=problem.tol * tightening)
+        return dataclasses.replace(problem, convex=False)
 
     def _init(self, problem: Problem, answer: Answer) -> State:
-        assert answer.excess is not None
-        weight = jnp.where(answer.excess > 0, 3 * _balance(answer), 0)
-        infinity = jnp.full_like(weight, jnp.inf)
+        weight = jnp.where(_excess(answer)[0] > 0, 3 * _balance(answer), 0)
+        zero, infinity = jnp.zeros_like(weight), jnp.full_like(weight, jnp.inf)
         return State(
             inner=self.method._init(self._inner(problem), _penalized(answer, weight)),
+            weight=Weight(weight, zero, counter(), counter(), infinity, zero),
             lowest=answer,
+            last=answer,
+            first_value=answer.value,
             feasible_value=jnp.where(shortfall(problem, answer) == 0, answer.value, infinity),
-            weight=weight,
-            tightening=jnp.ones_like(weight),
-            last_excess=infinity,
-            fruitless=counter(),
             restart=jnp.asarray(False),
-            solved=jnp.asarray(False),
+            verdict=first_status(),
+            restoring=counter(),
             earlier_descents=counter(),
             descents=counter(),
         )
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
-        inner, proposal = self.method._propose(self._inner(problem, state.tightening), state.inner)
-        lowest, weight = state.lowest, state.weight
-        assert lowest.excess is not None
-        bound = lowest.value + weight * lowest.excess
-        margin = problem.tol * (1 + jnp.abs(bound))
-        stopped = proposal.status != RUNNING
-        solved = state.solved | (proposal.status == Status.CONVERGED)
-        feasible = shortfall(problem, lowest) == 0
-        attained = feasible | (state.feasible_value <= bound + problem.tol * jnp.abs(bound))
-        # A violation that costs next to nothing calls for more accuracy, and not for more weight.
-        sharpen = (proposal.status == Status.CONVERGED) & ~attained & (state.tightening > 1e-3)
-        sharpen &= weight * lowest.excess <= 10 * margin
-        # With a weight below the balance the penalty may have no minimum, so do not wait for one.
-        sliding = ~feasible & (weight < _balance(lowest)) & (lowest.excess > state.last_excess / 2)
-        sliding |= ~feasible & (weight < _balance(lowest) / 10)
-        raised = sliding | (stopped & ~attained & ~sharpen)
-        fruitless = jnp.where(lowest.excess > state.last_excess / 2, state.fruitless + 1, 0)
-        fruitless = jnp.where(raised & ~sliding, fruitless, state.fruitless)
-        hopeless = raised & (10.0**fruitless > problem.eps**-0.5)
+        lowest, resting = state.lowest, state.verdict != RUNNING
+        inner, proposal = lax.cond(
+            resting,
+            lambda inner: (
+                inner,
+                Proposal(lowest.point, state.verdict, state.descents - state.earlier_descents),
+            ),
+            lambda inner: self.method._propose(self._inner(problem), inner),
+            state.inner,
+        )
+        running, last = proposal.status == RUNNING, select(resting, state.last, lowest)
+        least, reached = (_penalized(a, state.weight.value).value for a in (lowest, last))
+        variation = jnp.minimum(jnp.abs(state.first_value - least), 1)
+        margin = problem.tol * (jnp.abs(least) + variation)
+        attained = (shortfall(problem, lowest) == 0) | (state.feasible_value <= least + 2 * margin)
+        restores = ~running & last.finite & (shortfall(problem, last) > 0)
+        restores &= (reached <= least + 10 * margin) & (state.restoring < _RESTORATION)
+        failed = ~running & ~attained & ~restores
+        weight = _adapted(problem, state.weight, lowest, failed, running)
+
+        hopeless = weight.fruitless > -math.log10(problem.eps) / 2
+        excess, normal = _excess(lowest)
+        slight = excess <= problem.eps**0.6 * dot(jnp.abs(normal), jnp.abs(lowest.point))
         status = first_status(
-            (stopped & attained & solved, Status.CONVERGED),
-            (stopped & attained, proposal.status),
-            (hopeless & jnp.isfinite(state.feasible_value), Status.PRECISION_LIMIT),
+            (~running & attained, proposal.status),
+            (hopeless & (slight | jnp.isfinite(state.feasible_value)), Status.PRECISION_LIMIT),
             (hopeless, Status.INFEASIBLE),
         )
+        restart = failed | (weight.value != state.weight.value)
         descents = state.earlier_descents + proposal.descents
         state = state._replace(
             inner=inner,
-            weight=jnp.where(raised, jnp.where(sliding, 3 * _balance(lowest), 10 * weight), weight),
-            tightening=jnp.where(sharpen, state.tightening / 10, state.tightening),
-            last_excess=jnp.where(raised, lowest.excess, state.last_excess),
-            fruitless=fruitless,
-            restart=raised,
-            solved=solved & ~raised,
+            weight=weight,
+            restart=restart,
+            verdict=jnp.where(restart, RUNNING, proposal.status),
+            restoring=jnp.where(restores, state.restoring + 1, 0),
             descents=descents,
         )
-        point = jnp.where(raised, lowest.point, proposal.point)
-        return state, Proposal(point, status, descents)
+        point = jnp.where(running, proposal.point, _restored(last))
+        return state, Proposal(jnp.where(restart, lowest.point, point), status, descents)
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
-        assert answer.excess is not None
-        first = (state.weight == 0) & answer.finite & (answer.excess > 0)
+        first = (state.weight.value == 0) & answer.finite & (_excess(answer)[0] > 0)
         # No cut so far has a penalty in it, so the first weight needs no restart.
-        weight = jnp.where(first, 3 * _balance(answer), state.weight)
+        weight = jnp.where(first, 3 * _balance(answer), state.weight.value)
         penalized, before = _penalized(answer, weight), _penalized(state.lowest, weight)
-        inner_problem = self._inner(problem, state.tightening)
-        inner = lax.cond(
-            state.restart,
-            lambda: self.method._init(inner_problem, select(penalized.finite, penalized, before)),
-            lambda: self.method._observe(inner_problem, state.inner, penalized),
+        inner_problem = self._inner(problem)
+        inner = lax.switch(
+            jnp.where(state.restart, 0, jnp.where(state.verdict == RUNNING, 1, 2)),
+            [
+                lambda: self.method._init(
+                    inner_problem, select(penalized.finite, penalized, before)
+                ),
+                lambda: self.method._observe(inner_problem, state.inner, penalized),
+                lambda: state.inner,
+            ],
         )
         lower = penalized.finite & (state.restart | (penalized.value < before.value))
         feasible = answer.finite & (shortfall(problem, answer) == 0)
         return state._replace(
             inner=inner,
+            weight=state.weight._replace(value=weight),
             lowest=select(lower, answer, state.lowest),
+            last=answer,
             feasible_value=jnp.minimum(
                 state.feasible_value, jnp.where(feasible, answer.value, jnp.inf)
             ),
-            weight=weight,
             earlier_descents=jnp.where(state.restart, state.descents, state.earlier_descents),
         )
 

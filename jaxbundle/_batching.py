@@ -4,6 +4,7 @@ Vectorized lanes advance in step, and each pays for the slowest QP at every call
 accelerator. A CPU is ten times faster taking the lanes one after another.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +25,11 @@ def run(
 ) -> Run:
     """`driver.run`, with its rule for `vmap`."""
     leaves, structure = jax.tree.flatten((problem, data, start, limit))
+    hosted, mesh = driver.objective.hosted, jax.sharding.get_abstract_mesh()
+    if not mesh.empty and not mesh.manual_axes:
+        # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
+        oracle: Any = _sharding.portable(driver.objective, data, problem.x0)
+        driver = dataclasses.replace(driver, objective=oracle)
 
     @jax.jit
     def quiet(*leaves: Any) -> Run:
@@ -42,7 +48,7 @@ def run(
         return end
 
     # Finished lanes of a vectorized batch go on calling the oracle, which a host would notice.
-    vectorized = None if driver.objective.hosted else reporting
+    vectorized = None if hosted else reporting
     end = _batchable(lane if bar is None else reporting, lane, vectorized)(*leaves)
     if bar is not None:
         bar.finish(end.progress.nfev)

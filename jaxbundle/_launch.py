@@ -31,15 +31,24 @@ def launch(plan: Plan, inputs: Inputs, limit: int, resume: Any) -> Result:
             *plan.static.merge(inputs.traced)[:2],
             start=lambda: _first_point(plan, inputs),
         )
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
     try:
-        if get_opaque_trace_state() == outside:
+        if state is not None:
+            state = program.checked(inputs, state)
+        if _interruptible(inputs):
             return program.in_stretches(inputs, limit, state)
         return program.at_once(inputs, limit, state)
     except (ValueError, jax.errors.JaxRuntimeError):
         program.raise_from_oracle()
         raise
+
+
+def _interruptible(inputs: Inputs) -> bool:
+    """Not while tracing; nor over several processes, whose clocks would cut other stretches."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() == outside and all(
+        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(inputs)
+    )
 
 
 def _first_point(plan: Plan, inputs: Inputs) -> Any:
@@ -69,6 +78,7 @@ class _Program:
         if bar is not None:
             self.at_once = jax.jit(functools.partial(_solve.solve, plan, self.bridge, bar))
         self.shapes = jax.jit(functools.partial(_solve.blank_state, plan, self.bridge))
+        self.belongs = jax.jit(functools.partial(_solve.belongs, plan, self.bridge))
         # Both are by the shapes of the inputs.
         self.blanks: dict[Any, Any] = {}
         self.stretches: dict[Any, int] = {}
@@ -77,13 +87,27 @@ class _Program:
         if self.bridge is not None:
             self.bridge.raise_pending()
 
+    def checked(self, inputs: Inputs, state: dict[str, Any]) -> dict[str, Any]:
+        """A state that is safe to go on from. Traced values cannot raise, and so start afresh."""
+        state = _state.fitted(state, self.shapes.eval_shape(inputs))
+        belongs = self.belongs(inputs, state)
+        if isinstance(belongs, jax.core.Tracer):
+            return _state.discarded(state, keep=belongs)
+        if not belongs:
+            raise ValueError(
+                "resume is the state of another fun, or of other args, bounds or constraints. "
+                "To start a new problem from an old solution, pass it as x0."
+            )
+        return state
+
     def in_stretches(self, inputs: Inputs, limit: int, state: Any) -> Result:
         leaves, structure = jax.tree.flatten(inputs)
         key = structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64
-        blank = self.blanks.get(key) or self._blank(key, inputs)
-        resumed = state is not None and int(state["progress.nfev"].max()) > 0
-        given, state = state, _state.fitted(state, blank) if resumed else blank
-        nfev, stretch = int(given["progress.nfev"]) if resumed else 0, self.stretches.get(key, 1)
+        nfev, stretch = (
+            0 if state is None else int(state["progress.nfev"]),
+            self.stretches.get(key, 1),
+        )
+        state = state or self.blanks.get(key) or self._blank(key, inputs)
         if any(isinstance(leaf, np.ndarray) and leaf.nbytes > _KEPT for leaf in leaves):
             inputs = jax.device_put(inputs)
         bar = Bar() if self.plan.progress else None
@@ -95,14 +119,13 @@ class _Program:
                 else:
                     result = self.bridge.quietly(self.solve, inputs, goal, state)
                 calls, nfev = int(result.nfev) - nfev, int(result.nfev)
-                if resumed:
-                    _state.check_arguments(given, result.state)
                 if bar is not None:
                     bar.advance(calls, result.fun)
                 # A host oracle's time per call says nothing about its next call.
                 if self.bridge is None and calls > 0:
                     pace = calls * _STRETCH / (time.perf_counter() - began)
-                    stretch = self.stretches[key] = max(1, int(pace))
+                    # Early calls may be the cheap ones, so a stretch grows step by step.
+                    stretch = self.stretches[key] = max(1, min(int(pace), 8 * stretch))
                 status = int(result.status)
                 # A converged solve may still owe its last call, on the bounds.
                 going = status == Status.MAX_EVALS or (status == Status.CONVERGED and nfev == goal)

@@ -48,8 +48,11 @@ def as_optax(
 
     def problem_at(params: Any) -> Problem:
         layout = Layout.of(params, "params")
-        box = _bounds.as_box(_bounds.as_sides(bounds, layout), layout)
-        x0, tol = layout.flatten(params), jnp.asarray(default_tol(layout.eps), layout.dtype)
+        sides = _bounds.as_sides(bounds, layout)
+        method._check_bounds(sides)
+        box = _bounds.as_box(_sharding.replicated(sides), layout)
+        x0 = layout.flatten(_sharding.replicated(params))
+        tol = jnp.asarray(default_tol(layout.eps), layout.dtype)
         return Problem(x0, tol, box, None, bool(convex), layout.eps, layout)
 
     def begin(problem: Problem) -> Progress:
@@ -61,16 +64,24 @@ def as_optax(
         solver = _state.flatten(progress, settings) | {"x0": problem.x0}
         return BundleState(solver, problem.layout.unflatten(progress.best.point))
 
+    @jax.jit
     def init(params: Any) -> BundleState:
-        problem = problem_at(params)
-        method._check(problem)
-        return packed(problem, _sharding.vary(begin(problem), _sharding.varying(params)))
+        with _sharding.on_mesh(params):
+            problem = problem_at(params)
+            method._check(problem)
+            return packed(problem, _sharding.vary(begin(problem), _sharding.varying(params)))
 
     @jax.jit
-    def step(grads: Any, solver: Any, params: Any, value: Array) -> tuple[Any, BundleState]:
+    def step(*arrays: Any) -> tuple[Any, BundleState]:
+        with _sharding.on_mesh(arrays):
+            return learn(*_sharding.replicated(arrays))
+
+    def learn(grads: Any, solver: Any, params: Any, value: Array) -> tuple[Any, BundleState]:
         problem = problem_at(params)
         layout, x = problem.layout, problem.x0
-        progress = _state.restore(solver, blank(begin, problem))
+        like = blank(begin, problem)
+        solver = _state.fitted(solver, packed(problem, like).solver, "state")
+        progress = _state.restore(solver, like)
         # The cut is taken where the parameters are, which rounding or a chain may have changed.
         answer = first_order_answer(x, jnp.asarray(value, x.dtype), layout.flatten(grads))
         problem = problem.starting_at(jnp.where(progress.nfev == 0, x, solver["x0"]))

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._derivatives import last_order
+from ._derivatives import first_order_only, vouched
 from ._methods.polished import Polished
 from ._minimize import checked_method, minimize
 from ._oracle.supplied import Supplied
 from ._result import Result
 from ._variables import Layout, as_arrays
 
-_OPTIONS = ("method", "bounds", "constraints", "tol", "max_evals", "convex")
+_OPTIONS = ("method", "bounds", "constraints", "tol", "max_evals")
 
 
 def prox(
@@ -50,20 +50,23 @@ def moreau_envelope(
     """
     x, metric = _checked(x, metric, options)
     result = _solve(fun, lax.stop_gradient(x), args, lax.stop_gradient(metric), options)
-    return _or_nan(result, _with_gradient(result.fun, result.x, x, metric))
+    return _or_nan(result, _with_gradient(result.fun, result.success, result.x, x, metric))
 
 
 @jax.custom_jvp
-def _with_gradient(value: Array, point: Any, x: Any, metric: Array) -> Array:
+def _with_gradient(value: Array, success: Array, point: Any, x: Any, metric: Array) -> Array:
     """The value of a solve that held x and the metric constant, with its derivatives in them."""
     return value
 
 
 @_with_gradient.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, point, *terms = last_order(primals)
-    term = jax.jvp(lambda x, m: _proximal_term(point, x, m)[0], terms, list(tangents[2:]))[1]
-    return _with_gradient(*primals), tangents[0] + term.astype(value.dtype)
+    value, success, point, *terms = first_order_only(primals)
+    changes = list(tangents[3:])
+    term = jax.jvp(lambda x, m: _proximal_term(point, x, m)[0], terms, changes)[1]
+    return _with_gradient(*primals), tangents[0] + vouched(
+        success, term.astype(value.dtype), changes
+    )
 
 
 def _checked(x: Any, metric: Any, options: dict[str, Any]) -> tuple[Any, Array]:
@@ -81,11 +84,13 @@ def _checked(x: Any, metric: Any, options: dict[str, Any]) -> tuple[Any, Array]:
         metric = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
     if getattr(metric, "shape", None) not in [(), (n,), (n, n)]:
         raise ValueError(f"metric must be a scalar, a diagonal like x, or a {n} x {n} matrix")
-    if not traced:
-        matrix = np.asarray(metric, float)
-        sizes = np.linalg.eigvalsh(matrix + matrix.T) if matrix.ndim == 2 else matrix
-        if not np.all(sizes >= -(layout.eps**0.75) * np.abs(sizes).max()):
-            raise ValueError("metric must be positive semidefinite")
+    matrix = lax.stop_gradient(metric).astype(layout.dtype) if traced else np.asarray(metric, float)
+    sizes = xp.linalg.eigvalsh(matrix + matrix.T) if matrix.ndim == 2 else matrix
+    semidefinite = xp.all(sizes >= -(layout.eps**0.75) * xp.abs(sizes).max())
+    if traced:
+        metric = metric + jnp.where(semidefinite, 0, jnp.nan)
+    elif not semidefinite:
+        raise ValueError("metric must be positive semidefinite")
     return layout.unflatten(layout.flatten(x)), jnp.asarray(metric, layout.dtype)
 
 
@@ -115,13 +120,15 @@ def _solve(fun: Any, x: Any, args: Any, metric: Array, options: dict[str, Any]) 
     if not callable(fun):
         raise TypeError(f"fun must be callable, not a {type(fun).__name__}")
     composite = Supplied(_composite_oracle, fun.host) if isinstance(fun, Supplied) else _composite
-    settings = (
-        {"convex": True} | options | {"method": Polished(checked_method(options.get("method")))}
-    )
+    wanted = {
+        "bounds": options.get("bounds") is not None,
+        "constraints": bool(options.get("constraints")),
+    }
+    options = options | {"method": Polished(checked_method(options.get("method"), **wanted))}
     args = args if isinstance(args, tuple) else (args,)
-    return minimize(composite, x, (fun, args, x, metric), **settings)
+    return minimize(composite, x, (fun, args, x, metric), convex=True, **options)
 
 
 def _or_nan(result: Result, output: Any) -> Any:
     """There is no status to look at, so a failure must show in the numbers."""
-    return jax.tree.map(lambda a: a * jnp.where(result.success, 1, jnp.nan).astype(a.dtype), output)
+    return jax.tree.map(lambda a: a + jnp.where(result.success, 0, jnp.nan).astype(a.dtype), output)

@@ -1,5 +1,6 @@
-"""Solves inside `shard_map`, and batches that arrive sharded."""
+"""Solves inside `shard_map`, and on arrays that arrive sharded."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -8,9 +9,34 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
+
+# Primitives that only call a jaxpr, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def on_mesh(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays belong to the explicit mesh of these, if they have one."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for mesh in (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(trees)):
+            if mesh.explicit_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
+
+
+def replicated(tree: T) -> T:
+    """The same arrays, whole on each device of an explicit mesh, as the methods need them."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(lambda a: jax.sharding.reshard(a, PartitionSpec()), tree)
 
 
 def _axes(leaf: Any) -> frozenset[Any]:
@@ -45,10 +71,21 @@ def uniformly(fun: Callable[..., T]) -> Callable[..., T]:
         if not axes:
             return fun(*args)
         plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
-        closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*plain)
-        return jax.tree.structure(shapes).unflatten(_evaluate(closed, axes, *jax.tree.leaves(args)))
+        return portable(fun, *plain, axes=axes)(*args)
 
     return wrapped
+
+
+def portable(
+    fun: Callable[..., T], *examples: Any, axes: frozenset[Any] = frozenset()
+) -> Callable[..., T]:
+    """`fun`, traced here to run in a `shard_map`, where its arrays and its mesh have other types.
+
+    Custom derivative rules are dropped, so any differentiation must happen inside `fun`.
+    """
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*examples)
+    structure = jax.tree.structure(shapes)
+    return lambda *args: structure.unflatten(_evaluate(closed, axes, *jax.tree.leaves(args)))
 
 
 def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any]:
@@ -61,16 +98,22 @@ def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any
     def retyped(param: Any) -> Any:
         if type(param) is tuple:
             return tuple(map(retyped, param))
+        if isinstance(param, NamedSharding):
+            return NamedSharding(jax.sharding.get_abstract_mesh(), param.spec)
         if not isinstance(param, ClosedJaxpr):
             return param
-        examples = [vary(lax.full(a.shape, 0, a.dtype), axes) for a in param.in_avals]
+        examples = [
+            vary(lax.full(a.shape, 0, a.dtype, sharding=retyped(a.sharding)), axes)
+            for a in param.in_avals
+        ]
         return jax.make_jaxpr(functools.partial(_evaluate, param, axes))(*examples)
 
     for equation in jaxpr.eqns:
         primitive, operands = equation.primitive, [read(atom) for atom in equation.invars]
         results: Any
-        if primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):
-            inner = equation.params["jaxpr" if primitive.name == "jit" else "call_jaxpr"]
+        if primitive.name in _CALLS:
+            inner = equation.params[_CALLS[primitive.name]]
+            inner = inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, ())
             results = _evaluate(inner, axes, *operands)
         else:
             params = {key: retyped(value) for key, value in equation.params.items()}
@@ -99,7 +142,7 @@ def by_device(
         if count > 1 and size % count == 0:
             split = PartitionSpec(axes)
             if sharding.spec[0] is not None:
-                lanes = jax.sharding.reshard(lanes, jax.sharding.NamedSharding(mesh, split))
+                lanes = jax.sharding.reshard(lanes, NamedSharding(mesh, split))
             return jax.shard_map(
                 fun,
                 mesh=mesh,

@@ -1,7 +1,9 @@
 """A whole solve as a pure function of arrays: trace `fun`, run the driver, build the Result."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -61,12 +63,16 @@ def start_point(layout: Layout, inputs: Inputs, eps: float, convex: bool = False
     box, rows = _bounds.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
     problem = Problem(x0, tol, box, rows, convex, eps, layout)
     projected = _sharding.uniformly(lambda problem: _trial.project(problem, problem.x0))
-    return dataclasses.replace(problem, x0=layout.round(projected(lax.stop_gradient(problem))))
+    start = layout.round(projected(lax.stop_gradient(problem)))
+    # The tangent of x0 stays attached, since a solve that stops early depends on it.
+    return problem.starting_at(start + jnp.nan_to_num(x0 - lax.stop_gradient(x0)))
 
 
-def _prepare(
+@contextlib.contextmanager
+def _prepared(
     plan: Plan, bridge: Bridge | None, inputs: Inputs
-) -> tuple[Objective, list[Any], Problem]:
+) -> Iterator[tuple[Objective, list[Any], Problem]]:
+    """The objective, its data and the problem, in the context of their mesh."""
     fun, args, nonlinear = plan.static.merge(inputs.traced)
 
     def build(x0: Array) -> tuple[Objective, list[Any]]:
@@ -81,23 +87,45 @@ def _prepare(
             excess=functools.partial(_constraints.excess, nonlinear) if nonlinear else None,
         )
 
-    x0 = plan.layout.flatten(inputs.x0)
-    objective, data = build(x0)
-    # Under shard_map, a gradient in a replicated x would be summed over the devices.
-    axes = _sharding.varying(objective.traced.jaxpr.outvars, inputs._replace(traced=[]))
-    if axes != _sharding.varying(x0):
-        objective, data = build(_sharding.vary(x0, axes))
-    eps = max(plan.layout.eps, float(jnp.finfo(objective.value_dtype).eps))
-    problem = _sharding.vary(start_point(plan.layout, inputs, eps, plan.convex), axes)
-    plan.method._check(problem)
-    return objective, data, problem
+    with _sharding.on_mesh(inputs):
+        x0 = plan.layout.flatten(_sharding.replicated(inputs.x0))
+        objective, data = build(x0)
+    with _sharding.on_mesh(inputs, data):
+        own = _sharding.replicated(inputs._replace(traced=[]))
+        # Under shard_map, a gradient in a replicated x would be summed over the devices.
+        axes = _sharding.varying(objective.traced.jaxpr.outvars, own)
+        typed = _sharding.vary(plan.layout.flatten(own.x0), axes)
+        if jax.typeof(typed) != jax.typeof(x0):
+            objective, data = build(typed)
+        eps = max(plan.layout.eps, float(jnp.finfo(objective.value_dtype).eps))
+        problem = _sharding.vary(start_point(plan.layout, own, eps, plan.convex), axes)
+        plan.method._check(problem)
+        yield objective, data, problem
 
 
 def blank_state(plan: Plan, bridge: Bridge | None, inputs: Inputs) -> dict[str, Array]:
     """A state of the shapes that `solve` returns."""
-    objective, data, problem = _prepare(plan, bridge, inputs)
-    run = Driver(plan.method, objective, plan.history, plan.history_length).start(problem, data)
-    return _state.pack(plan.settings(), problem, run, _checksum(inputs))
+    with _prepared(plan, bridge, inputs) as (objective, data, problem):
+        run = Driver(plan.method, objective, plan.history, plan.history_length).start(problem, data)
+        return _state.pack(plan.settings(), problem, run, _checksum(inputs))
+
+
+def belongs(plan: Plan, bridge: Bridge | None, inputs: Inputs, state: dict[str, Any]) -> Array:
+    """Whether the state's cuts are cuts of this problem.
+
+    The checksum misses the code of `fun` and what it closes over, so the saved value is tested too.
+    A host oracle is spared that call.
+    """
+    with _prepared(plan, bridge, inputs) as (objective, data, problem):
+        state, data, problem = lax.stop_gradient((_sharding.replicated(state), data, problem))
+        same = state["checksum"] == _checksum(lax.stop_gradient(inputs))
+        if objective.hosted:
+            return same
+        point = _trial.clip(problem, state["progress.best.point"])
+        value = objective.traced(data, _sharding.vary(point, _sharding.varying(problem)))["value"]
+        saved = state["progress.best.value"]
+        size = jnp.abs(saved) + jnp.minimum(jnp.abs(state["progress.first_value"]), 1)
+        return same & ((jnp.abs(value - saved) <= problem.eps**0.5 * size) | ~jnp.isfinite(saved))
 
 
 def _checksum(inputs: Inputs) -> Array:
@@ -113,21 +141,21 @@ def solve(
     state: dict[str, Any] | None,
 ) -> Result:
     """Go on from `state`, or from x0, until the method stops or `limit` calls are made in all."""
-    objective, data, problem = _prepare(plan, bridge, inputs)
-    driver = Driver(plan.method, objective, plan.history, plan.history_length)
-    fixed, fixed_data, state, checksum = lax.stop_gradient(
-        (problem, data, state, _checksum(inputs))
-    )
-    run = driver.start(fixed, fixed_data)
-    if state is not None:
-        fixed, run = _state.unpack(state, plan.settings(), fixed, run, checksum)
-    run = _sharding.vary(run, _sharding.varying(fixed.x0))
-    limit = jnp.asarray(limit, jnp.int32)
-    run = _batching.run(driver, bar, fixed, fixed_data, run, limit)
-    state = _state.pack(plan.settings(), fixed, run, checksum)
-    report = plan.method._report(fixed, run.progress.method)
-    result = _result(fixed, run, report.minorant, report.bundle, state)
-    return _derivatives.attach(result, objective, problem, data, report)
+    with _prepared(plan, bridge, inputs) as (objective, data, problem):
+        driver = Driver(plan.method, objective, plan.history, plan.history_length)
+        fixed, fixed_data, state, checksum = lax.stop_gradient(
+            (problem, data, _sharding.replicated(state), _checksum(inputs))
+        )
+        run = driver.start(fixed, fixed_data)
+        if state is not None:
+            fixed, run = _state.unpack(state, fixed, run)
+        run = _sharding.vary(run, _sharding.varying(fixed.x0))
+        limit = jnp.asarray(limit, jnp.int32)
+        run = _batching.run(driver, bar, fixed, fixed_data, run, limit)
+        state = _state.pack(plan.settings(), fixed, run, checksum)
+        report = plan.method._report(fixed, run.progress.method)
+        result = _result(fixed, run, report.minorant, report.bundle, state)
+        return _derivatives.attach(result, objective, problem, data, report)
 
 
 def _result(problem: Problem, run: Run, minorant: Any, bundle: Any, state: Any) -> Result:

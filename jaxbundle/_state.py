@@ -45,12 +45,12 @@ def _describe(method: Any) -> str:
 
 
 def checksum(tree: Any) -> Array:
-    """A hash of arrays that is the same on every device."""
+    """A hash of arrays that is the same on every device, and blind to the rounding of float64."""
     total = jnp.zeros((), jnp.uint32)
     for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
-        if not jnp.issubdtype(leaf.dtype, jnp.number):
-            continue
-        words = lax.bitcast_convert_type(leaf.real.astype(jnp.float32), jnp.uint32)
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        words = lax.bitcast_convert_type(jnp.real(leaf).astype(jnp.float32), jnp.uint32)
         for axis in range(words.ndim):
             words += lax.broadcasted_iota(jnp.uint32, words.shape, axis) * np.uint32(0x9E3779B1)
             words = (words ^ (words >> 15)) * np.uint32(0x85EBCA6B)
@@ -90,17 +90,19 @@ def migrated(state: Any, name: str = "resume") -> dict[str, Any]:
     return state
 
 
-def fitted(state: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
+def fitted(
+    state: Mapping[str, Any], like: Mapping[str, Any], name: str = "resume"
+) -> dict[str, Any]:
     """The state with exactly the entries of `like`, or an error that says how it differs.
 
     Only the history may differ: it is cut, padded or left out as the new call asks.
     """
     saved, wanted = ([key for key in s if key.startswith(_SETTINGS)] for s in (state, like))
     if saved != wanted:
-        raise ValueError(f"resume is a state of other {' '.join(saved)}; this call has {wanted[0]}")
+        raise ValueError(f"{name} comes from other {' '.join(saved)}; this call has {wanted[0]}")
     differing = [key for key in {*state} ^ {*like} if not key.startswith("history.")]
     if differing:
-        raise ValueError(f"resume does not fit this call: only one has {min(differing)}")
+        raise ValueError(f"{name} does not fit this call: only one has {min(differing)}")
     entries = {}
     for key, model in like.items():
         entry = state.get(key)
@@ -109,7 +111,7 @@ def fitted(state: Mapping[str, Any], like: Mapping[str, Any]) -> dict[str, Any]:
         entry = entry if isinstance(entry, jax.Array) else np.asarray(entry)
         if (entry.shape, entry.dtype) != (model.shape, model.dtype):
             raise ValueError(
-                f"resume does not fit this call: its {key} is {entry.dtype}{list(entry.shape)}, "
+                f"{name} does not fit this call: its {key} is {entry.dtype}{list(entry.shape)}, "
                 f"and not {model.dtype}{list(model.shape)}"
             )
         entries[key] = entry
@@ -125,22 +127,15 @@ def _history(saved: Any, model: Any) -> Any:
     return empty.at[: len(saved)].set(saved[: len(empty)])
 
 
-def check_arguments(given: Mapping[str, Any], new: Mapping[str, Any]) -> None:
-    if int(given["checksum"]) != int(new["checksum"]):
-        raise ValueError(
-            "resume is a state of other args, bounds or constraints. "
-            "To start a new problem from an old solution, pass it as x0."
-        )
+def discarded(state: Mapping[str, Any], keep: Array) -> dict[str, Any]:
+    """The state, made blank unless `keep` holds."""
+    return {**state, "progress.nfev": jnp.where(keep, state["progress.nfev"], 0)}
 
 
-def unpack(
-    state: Mapping[str, Any], settings: str, problem: Problem, fresh: Run, checksum: Array
-) -> tuple[Problem, Run]:
-    """The saved run; or the fresh one, if the state is blank or its cuts are of other data."""
-    state = fitted(state, pack(settings, problem, fresh, checksum))
+def unpack(state: Mapping[str, Any], problem: Problem, fresh: Run) -> tuple[Problem, Run]:
+    """The saved run; or the fresh one, if the state is blank."""
     saved = restore(state, fresh)
-    valid = (saved.progress.nfev > 0) & (state["checksum"] == checksum)
-    valid &= state["format_version"] == FORMAT
+    valid = (saved.progress.nfev > 0) & (state["format_version"] == FORMAT)
     # A verdict holds for its own tolerance only.
     status = saved.progress.status
     judged = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)

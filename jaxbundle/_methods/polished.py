@@ -37,6 +37,9 @@ class Polished(Method[State]):
     def _needs(self) -> Collection[str]:
         return self.method._needs()
 
+    def _check_bounds(self, sides: Any) -> None:
+        self.method._check_bounds(sides)
+
     def _check(self, problem: Problem) -> None:
         self.method._check(problem)
 

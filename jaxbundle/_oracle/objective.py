@@ -10,6 +10,7 @@ from jax import Array
 
 from .._metrics.curvature import usable
 from .._problem import Answer, first_order_answer
+from .._sharding import replicated
 from .._variables import Layout
 from .autodiff import Traced, check_scalar, differentiate, split_aux, trace
 from .supplied import Supplied
@@ -104,7 +105,7 @@ def build(
         check_scalar(value)
         if excess is not None:
             output["excess"] = excess(tree)
-        return output | {"value": value}
+        return replicated(output | {"value": value})
 
     traced, data, shapes = trace(flat, x0)
     dtype, constrained = shapes["value"].dtype, excess is not None

@@ -1,0 +1,43 @@
+"""How a derivative that is not known shows itself: as an error, or as NaN."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """The same arrays, which refuse to be differentiated."""
+    return tree
+
+
+@first_order_only.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise ValueError("a solve has first derivatives only; the cuts do not determine higher ones")
+
+
+def vouched(trusted: Array, tangent: Any, causes: Any) -> Any:
+    """`tangent` if it is trusted, and otherwise NaN in each of the input tangents `causes`.
+
+    A factor of NaN would not do. In reverse it would miss the inputs that the wrong pieces do not
+    read, and would spoil the gradient of a loss that masks this output.
+    """
+    total = sum(jnp.sum(leaf).astype(jnp.float32) for leaf in jax.tree.leaves(causes))
+
+    def forward(_: Any, a: Array) -> Array:
+        return jnp.where(trusted, jnp.zeros_like(a), jnp.nan)
+
+    def backward(_: Any, a: Array) -> Array:
+        return jnp.where(trusted | (a == 0), jnp.zeros_like(a), jnp.nan)
+
+    def mark(leaf: Any) -> Any:
+        if leaf.dtype == jax.dtypes.float0:
+            return leaf
+        kept = jnp.where(trusted, leaf, 0)
+        spread = jnp.where(trusted, kept, total.astype(leaf.dtype))
+        # Only this function lets a linear map name its own transpose, and still be batched.
+        return kept + lax.custom_linear_solve(lambda a: a, spread, forward, backward)
+
+    return jax.tree.map(mark, tangent)

@@ -21,17 +21,14 @@ from .._problem import Answer, Problem
 from . import step_size
 from .base import Method, Proposal, Report, check_choice, check_count, check_real
 
-import os
-
-E = lambda k, v: float(os.environ.get(k, v))
-# Up to this many variables "auto" keeps a full matrix.
-_DENSE = 100
+# Up to this many variables "auto" keeps a full matrix: when free, and when constrained.
+_DENSE, _DENSE_CONSTRAINED = 250, 100
 # A metric that learns from each step leaves less to t.
 _RULES = {
-    "scalar": step_size.Rule(most=10, run=2, far=10, least=0.1),
-    "bfgs": step_size.Rule(most=5, run=2, far=3, least=0.6),
-    "lbfgs": step_size.Rule(most=E("UP", 5), run=2, far=E("DE", 3), least=E("DM", 0.6)),
-    "hessian": step_size.Rule(most=25, run=1.25, far=25, least=0.2),
+    "scalar": step_size.Rule(descent=0.03, most=10, run=2, far=10, least=0.1),
+    "bfgs": step_size.Rule(descent=0.1, most=5, run=2, far=3, least=0.6),
+    "lbfgs": step_size.Rule(descent=0.03, most=10, run=2, far=10, least=0.2),
+    "hessian": step_size.Rule(descent=0.02, most=25, run=1.25, far=25, least=0.2),
 }
 # The probes after which a learned metric is reset, and Hessians no longer move the cuts.
 _RESET, _UNMOVED = 5, 2
@@ -80,9 +77,9 @@ class ProximalBundle(Method[State]):
     def _kind(self, problem: Problem) -> str:
         if self.metric != "auto":
             return self.metric
-        if problem.size <= _DENSE:
-            return "bfgs"
-        return "lbfgs" if problem.box is None and problem.rows is None else "scalar"
+        if problem.box is None and problem.rows is None:
+            return "bfgs" if problem.size <= _DENSE else "lbfgs"
+        return "bfgs" if problem.size <= _DENSE_CONSTRAINED else "scalar"
 
     def _plain(self, problem: Problem, factor: Array) -> Any:
         """The metric of this method's kind with W = diag(factor)^2."""
@@ -125,16 +122,17 @@ class ProximalBundle(Method[State]):
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
         before, candidate, kind = state.model, state.candidate, self._kind(problem)
-        levels = models.accuracy(problem, before)
-        descent = models.descends(before, candidate, answer, 0.02 if kind == "hessian" else 0.1)
+        rule, levels = _RULES[kind], models.accuracy(problem, before)
+        descent = models.descends(before, candidate, answer, rule.descent)
         step, gain = answer.point - before.centre.point, before.centre.value - answer.value
         error = gain + dot(answer.slope, step)
         predicted, factor = candidate.decrease, jnp.ones_like(gain)
         if kind == "hessian":
             predicted, factor = _second_order(state, answer, step, error, descent)
-        factor *= step_size.factor(
-            _RULES[kind], ratio(gain, predicted), ratio(error, predicted), descent, state.streak
-        )
+        quality, error = ratio(gain, predicted), ratio(error, predicted)
+        factor *= step_size.factor(rule, quality, error, descent, state.streak)
+        if before.bundle.capacity < problem.size + 2:
+            factor *= step_size.crowded(descent, state.streak)
         learns = answer.finite & ~candidate.recheck & (candidate.decrease > 0) & (state.t > 0)
         gained = descent & (gain > 10 * levels.aim)
         closing = jnp.where(gained, 0, state.closing + before.probing.astype(jnp.int32))
@@ -146,9 +144,7 @@ class ProximalBundle(Method[State]):
         elif kind != "scalar":
             whole = learns & (candidate.fraction == 1)
             change = jnp.where(whole, answer.slope - before.centre.slope, 0)
-            metric = _learn(
-                metric, -candidate.slope, change, jnp.where(descent, E("LD", 0.45), E("LN", 0.1))
-            )
+            metric = _learn(metric, -candidate.slope, change, jnp.where(descent, 0.45, 0.1))
             # Steps that only work off old errors show that the metric has shrunk too far.
             t *= jnp.where(whole & descent & (candidate.error > 0.9 * predicted), 1.5, 1)
             metric, t = lax.cond(

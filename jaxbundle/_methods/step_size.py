@@ -7,6 +7,7 @@ from jax import Array
 
 
 class Rule(NamedTuple):
+    descent: float  # the share of the predicted decrease that makes a descent step
     most: float  # the largest factor, after a descent step
     run: float  # the least factor, after four descent steps in a row
     far: float  # t shrinks for a cut whose error is this many predicted decreases
@@ -24,6 +25,14 @@ def factor(rule: Rule, quality: Array, error: Array, descent: Array, streak: Arr
         (jnp.abs(error) > rule.far) & (streak <= -3), jnp.maximum(fit, rule.least), 1
     )
     return jnp.where(descent, longer, shorter)
+
+
+def crowded(descent: Array, streak: Array) -> Array:
+    """A further factor for a bundle too small to hold a vertex.
+
+    There the null steps that a descent needs grow in proportion to t, so a long run shrinks it.
+    """
+    return jnp.where(~descent & (streak <= -10), 0.9, 1)
 
 
 def streak_after(streak: Array, descent: Array) -> Array:

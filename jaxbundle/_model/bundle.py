@@ -21,6 +21,7 @@ class Cuts(NamedTuple):
     slope: Array
     spread: Array  # the mean squared distance of the parts from `point`; 0 unless merged
     doubt: Array  # the share of the cut taken at x0, where autodiff may have lied
+    eta: Array  # the largest concavity seen while the cut was stored
     primal: Any
     hessian: Array | None
 
@@ -39,7 +40,7 @@ class Bundle(NamedTuple):
 def _cut(answer: Answer, doubt: float) -> Cuts:
     zero = jnp.zeros_like(answer.value)
     point, value, slope = answer.point, answer.value, answer.slope
-    return Cuts(point, value, slope, zero, zero + doubt, answer.primal, answer.hessian)
+    return Cuts(point, value, slope, zero, zero + doubt, zero, answer.primal, answer.hessian)
 
 
 def start(answer: Answer, capacity: int) -> Bundle:

@@ -63,7 +63,7 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array) -> Arr
     collapsed.
     """
     travel = jnp.abs(point - problem.x0)
-    limit = 0.01 / problem.eps**0.5 * (1 + (travel + jnp.abs(point)).max())
+    limit = (1 + (travel + jnp.abs(point)).max()) / problem.eps
     return travel + jnp.minimum(ratio(magnitude, gauge.steepest), limit)
 
 

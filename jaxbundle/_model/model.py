@@ -46,6 +46,7 @@ class Vicinity(NamedTuple):
     confirming: Array
     value: Array  # when that began
     radius: Array  # what nearby means, along each coordinate
+    purged: Array  # distant cuts were dropped in a stall, since the last real descent
 
 
 class Model(NamedTuple):
@@ -69,9 +70,9 @@ class Model(NamedTuple):
 
 def default_capacity(size: int) -> int:
     """Room for the n + 1 cuts that prove a vertex optimal, while the QP stays cheap."""
-    if size <= 2000:
-        return min(8 * -(-(size + size // 4 + 4) // 8), 160)
-    return max(16, min(64, 1_000_000 // size))
+    if size <= 250:
+        return 8 * -(-(size + min(size // 4, 24) + 4) // 8)
+    return 128 if size <= 2000 else max(16, min(64, 1_000_000 // size))
 
 
 def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None = None) -> Model:
@@ -88,7 +89,7 @@ def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None
         probing=no,
         probes=counter(),
         futile=counter(),
-        vicinity=Vicinity(no, zero, jnp.ones_like(answer.point)),
+        vicinity=Vicinity(no, zero, jnp.ones_like(answer.point), no),
         descents=counter(),
     )
 
@@ -185,6 +186,9 @@ def candidate(
         aim = jnp.where(model.eta > 0, finer, aim)
     aim = jnp.maximum(aim, noise / 4)
     reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude)
+    if not problem.convex:
+        # The test has held with all cuts, so only the slope right here is in question.
+        reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
     test = _Test(aim, reach, cuts.slopes, problem.eps, model.probes >= 2)
     step, used_t, certified = _worthwhile_step(
         problem, model, cuts, metric, jnp.where(t > 0, t, 1), test
@@ -192,7 +196,8 @@ def candidate(
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
 
     length = jnp.sqrt(dot(step.direction, step.direction))
-    fraction = _fraction(problem, model, step.direction, length)
+    bound = test.bound(step)
+    fraction = _fraction(problem, model, step.direction, length, bound <= aim)
     direction = fraction * step.direction
     lost = (
         (step.decrease < 16 * step.rounding)
@@ -201,8 +206,7 @@ def candidate(
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
     )
     # Where rounding forbids the aim, settle for what `tol` strictly promises.
-    fallback = jnp.maximum(aim, jnp.where(model.futile >= 15, 6, 1.5) * levels.acceptable)
-    bound = test.bound(step)
+    fallback = jnp.maximum(aim, jnp.where(model.futile >= 8, 6, 1.5) * levels.acceptable)
     optimal = certified | ((model.futile >= 3) & (bound <= fallback))
     if guesses is not None:
         optimal &= ~guesses[0]
@@ -211,7 +215,7 @@ def candidate(
     recheck = optimal & (dot(step.weights, doubt) > problem.tol)
     model = model._replace(unwanted=recheck & (doubt > 0))
     if not problem.convex and noise == 0:
-        model, distant = _confine(problem, model, levels, optimal | (model.futile >= 6))
+        model, distant = _confine(problem, model, levels, optimal)
         recheck |= distant
     stalled = ~recheck & (model.futile >= 20 + 2 * min(problem.size, 50))
     status = first_status(
@@ -221,7 +225,7 @@ def candidate(
     )
     model = model._replace(
         probing=(model.probing | (used_t > t)) & (t > 0) & ~recheck,
-        probes=model.probes + (bound <= aim).astype(jnp.int32),
+        probes=jnp.where(recheck & model.local, 1, model.probes + (bound <= aim).astype(jnp.int32)),
         futile=jnp.where(recheck, 0, model.futile + lost.astype(jnp.int32)),
     )
     return model, Candidate(
@@ -236,10 +240,13 @@ def candidate(
     )
 
 
-def _fraction(problem: Problem, model: Model, direction: Array, length: Array) -> Array:
+def _fraction(
+    problem: Problem, model: Model, direction: Array, length: Array, probe: Array
+) -> Array:
     """The share of the step that may be taken.
 
-    A nonconvex f may fall without limit beyond a local minimum, so x at most doubles.
+    A nonconvex f may fall without limit beyond a local minimum, so x at most doubles. During a
+    confirmation only a probe leaves the vicinity.
     """
     x = model.centre.point
     size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
@@ -248,19 +255,27 @@ def _fraction(problem: Problem, model: Model, direction: Array, length: Array) -
     if problem.convex:
         return fraction
     extent = (jnp.abs(direction) / model.vicinity.radius).max()
-    return jnp.where(model.local, jnp.minimum(ratio(0.5, extent, 1), fraction), fraction)
+    return jnp.where(model.local & ~probe, jnp.minimum(ratio(0.5, extent, 1), fraction), fraction)
 
 
-def _confine(problem: Problem, model: Model, levels: Accuracy, due: Array) -> tuple[Model, Array]:
-    """Begin a confirmation, if one is due and distant cuts carry weight."""
+def _confine(
+    problem: Problem, model: Model, levels: Accuracy, passed: Array
+) -> tuple[Model, Array]:
+    """Drop distant cuts that carry weight: for a confirmation if the test has passed, and once in
+    a stall, which they may have caused.
+    """
     centre, bundle = model.centre, model.bundle
     slopes = jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
     lengths = jnp.minimum(ratio(levels.magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
     radius = jnp.sqrt(problem.tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
     radius = jnp.maximum(radius, jnp.finfo(radius.dtype).tiny ** 0.25)
-    begins = due & ~model.local & (dot(bundle.weights, _squared_distances(model, radius)) > 1)
-    vicinity = select(begins, Vicinity(begins, centre.value, radius), model.vicinity)
-    return model._replace(vicinity=vicinity), begins
+    squares = _squared_distances(model, radius)
+    distant = ~model.local & (dot(bundle.weights, squares) > 1)
+    begins, purges = distant & passed, distant & (model.futile >= 12) & ~model.vicinity.purged
+    vicinity = select(begins, Vicinity(begins, centre.value, radius, begins), model.vicinity)
+    vicinity = vicinity._replace(purged=model.vicinity.purged | purges)
+    unwanted = model.unwanted | ((begins | purges) & (squares > 1))
+    return model._replace(vicinity=vicinity, unwanted=unwanted), begins | purges
 
 
 def _squared_distances(model: Model, radius: Array) -> Array:
@@ -292,15 +307,21 @@ def observe(
         futile=jnp.where(gain > jnp.maximum(4 * levels.rounding, aim / 4), 0, model.futile),
         descents=model.descents + descent.astype(jnp.int32),
     )
-    unwanted = model.unwanted
+    unwanted, wanted = model.unwanted, answer.finite
     if not problem.convex:
-        local = model.local & (model.vicinity.value - model.centre.value <= 10 * aim)
+        local = model.local & (model.vicinity.value - model.centre.value <= 2 * aim)
+        near = (jnp.abs(step) <= model.vicinity.radius).all()
+        wanted &= ~local | descent | near | model.unwanted.any()
         unwanted |= local & (_squared_distances(model, model.vicinity.radius) > 1)
         seen = pieces.concavity(model.bundle, answer, levels.aim / 10 + 4 * noise, problem.eps)
-        vicinity = model.vicinity._replace(confirming=local)
-        model = model._replace(vicinity=vicinity, eta=jnp.maximum(seen, 0.8 * model.eta))
+        vicinity = model.vicinity._replace(
+            confirming=local, purged=model.vicinity.purged & (gain <= aim)
+        )
+        eta, cuts = jnp.maximum(seen, 0.8 * model.eta), model.bundle.cuts
+        bundle = model.bundle._replace(cuts=cuts._replace(eta=jnp.maximum(cuts.eta, eta)))
+        model = model._replace(bundle=bundle, vicinity=vicinity, eta=eta)
     bundle = lax.cond(
-        answer.finite,
+        wanted,
         lambda bundle: bundles.add(bundles.drop(bundle, unwanted), answer),
         lambda bundle: bundle,
         model.bundle,

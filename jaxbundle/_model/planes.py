@@ -28,7 +28,9 @@ def linear(bundle: Bundle, centre: Minorant, slack: Array, eta: Array | None) ->
     offsets = cuts.point - centre.point[None, :]
     squares = (offsets**2).sum(1) + cuts.spread
     eta = jnp.maximum(eta, 3 * jnp.where(bundle.used, ratio(2 * deficit, squares), 0).max())
-    return Planes(cuts.slope + eta * offsets, errors - deficit + eta * squares / 2, bundle.used)
+    # A cut from a concave stretch must not regain trust when eta falls.
+    errors += jnp.maximum(eta, cuts.eta) * squares / 2 - deficit
+    return Planes(cuts.slope + eta * offsets, errors, bundle.used)
 
 
 def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float) -> Array:

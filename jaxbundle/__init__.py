@@ -1,6 +1,6 @@
 """Bundle methods for nonsmooth optimization in JAX."""
 
-from . import problems, regularizers
+from . import plot, problems, regularizers
 from ._constraints import LinearConstraint, NonlinearConstraint
 from ._methods.analytic_center import AnalyticCenter
 from ._methods.cutting_plane import CuttingPlane
@@ -45,6 +45,7 @@ __all__ = [
     "minimize",
     "moreau_envelope",
     "oracle",
+    "plot",
     "problems",
     "prox",
     "regularizers",

@@ -1,123 +1,41 @@
-"""Six families of small fits, each with a solver that owes nothing to jaxbundle.
+"""L1, Chebyshev and hinge fits: seeded data, objectives, and their linear programs."""
 
-An instance is (A, y, c): 30 observations of 5 features, their targets, and a positive number that
-weighs the penalty or sizes the box.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import linprog, lsq_linear
-
-import jaxbundle as jb
-
-ROWS, COLUMNS = 30, 5
+from jax import Array
+from scipy.optimize import linprog
 
 
-def _l1(A, y, c, box=(None, None)):
-    identity = np.eye(len(y))
-    cost = np.r_[np.zeros(COLUMNS), np.ones(2 * len(y))]
-    bounds = [box] * COLUMNS + [(0, None)] * (2 * len(y))
-    return linprog(cost, A_eq=np.c_[A, identity, -identity], b_eq=y, bounds=bounds).x[:COLUMNS]
+def l1(w: Array, a: Array, y: Array) -> Array:
+    return jnp.abs(a @ w - y).sum()
 
 
-def _chebyshev(A, y, c):
-    rows = np.c_[np.r_[A, -A], -np.ones(2 * len(y))]
-    return linprog(np.eye(COLUMNS + 1)[-1], rows, np.r_[y, -y], bounds=(None, None)).x[:-1]
+def chebyshev(w: Array, a: Array, y: Array) -> Array:
+    return jnp.abs(a @ w - y).max()
 
 
-def _lasso(A, y, c):
-    """Through the dual, a least-squares problem on a box."""
-    inverse = np.linalg.inv(np.linalg.cholesky(A.T @ A))
-    pull = lsq_linear(inverse, inverse @ A.T @ y, (-10 * c, 10 * c), "bvls", tol=1e-14).x
-    return inverse.T @ inverse @ (A.T @ y - pull)
+def hinge(w: Array, a: Array, y: Array) -> Array:
+    return jnp.maximum(1 - y * (a @ w), 0).sum()
 
 
-def _hinge(A, y, c):
-    """Ascent on the dual by coordinates, with exact steps on those inside their box."""
-    B = np.sign(y)[:, None] * A
-    gram, a = B @ B.T / c, np.zeros(len(y))
-    while np.abs(np.clip(a + 1 - gram @ a, 0, 1) - a).max() > 1e-12:
-        for i in range(len(a)):
-            a[i] = min(max(a[i] + (1 - gram[i] @ a) / gram[i, i], 0), 1)
-        free = (a > 0) & (a < 1)
-        block = gram[np.ix_(free, free)] + 1e-9 * np.eye(free.sum())
-        step = np.linalg.solve(block, (1 - gram @ a)[free])
-        room = np.where(step > 0, 1 - a[free], a[free]) / np.maximum(np.abs(step), 1e-300)
-        a[free] = np.clip(a[free] + room.min(initial=1) * step, 0, 1)
-    return B.T @ a / c
+LOSSES = {"l1": l1, "chebyshev": chebyshev, "hinge": hinge}
 
 
-def _median(A, y, c):
-    """Weiszfeld's iteration."""
-    w = A.mean(0)
-    for _ in range(500):
-        weights = 1 / np.linalg.norm(A - w, axis=1)
-        w, last = weights @ A / weights.sum(), w
-        if np.abs(w - last).max() < 1e-15:
-            break
-    return w
+def draw(kind: str, count: int, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian features and Student-t noise; for the hinge, signs of a noisier response."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(count, rows, columns))
+    signal = (a @ rng.normal(size=(count, columns, 1)))[..., 0]
+    noise = rng.standard_t(3, (count, rows))
+    return a, np.sign(signal + columns**0.5 * noise) if kind == "hinge" else signal + noise
 
 
-class Family(NamedTuple):
-    loss: Callable
-    reference: Callable
-    bounded: bool = False
-
-    def solve(self, A, y, c):
-        """The value and the minimizer, by jaxbundle."""
-        bounds = (-c / 2, c) if self.bounded else None
-        x0 = jnp.zeros(COLUMNS, A.dtype)
-        result = jb.minimize(self.loss, x0, (A, y, c), convex=True, bounds=bounds)
-        return result.fun, result.x
-
-
-def _absolute(w, A, y, c):
-    return jnp.abs(A @ w - y).sum()
-
-
-FAMILIES = {
-    "L1": Family(_absolute, _l1),
-    "Chebyshev": Family(lambda w, A, y, c: jnp.abs(A @ w - y).max(), _chebyshev),
-    "lasso": Family(
-        lambda w, A, y, c: ((A @ w - y) ** 2).sum() / 2 + 10 * c * jnp.abs(w).sum(), _lasso
-    ),
-    "hinge": Family(
-        lambda w, A, y, c: jax.nn.relu(1 - jnp.sign(y) * (A @ w)).sum() + c * w @ w / 2, _hinge
-    ),
-    "geometric median": Family(lambda w, A, y, c: jnp.linalg.norm(A - w, axis=1).sum(), _median),
-    "bounded L1": Family(_absolute, lambda A, y, c: _l1(A, y, c, (-c / 2, c)), bounded=True),
-}
-
-
-def instances(count, seed=0):
-    """Stacked instances, and a random direction of change for each."""
-    rng = np.random.default_rng(seed)
-    A, w = rng.normal(size=(count, ROWS, COLUMNS)), rng.normal(size=(count, COLUMNS, 1))
-    data = A, (A @ w)[..., 0] + rng.standard_t(3, (count, ROWS)), rng.uniform(0.5, 1.5, count)
-    return data, tuple(rng.normal(size=a.shape) for a in data)
-
-
-def differences(family, data, change, step=1e-6):
-    """Central differences of the reference's value and minimizer."""
-
-    def solved(shift):
-        moved = [a + shift * d for a, d in zip(data, change, strict=True)]
-        x = np.array([family.reference(*instance) for instance in zip(*moved, strict=True)])
-        return np.asarray(jax.jit(jax.vmap(family.loss))(x, *moved)), x
-
-    return [(a - b) / (2 * step) for a, b in zip(solved(step), solved(-step), strict=True)]
-
-
-def derivatives(family, data, change, dtype):
-    data, change = jax.tree.map(lambda a: a.astype(dtype), (data, change))
-    return jax.jit(lambda *both: jax.jvp(jax.vmap(family.solve), *both)[1])(data, change)
-
-
-def errors(found, wanted):
-    """For each instance, relative to 1 + the size of the derivative; NaN where it is NaN."""
-    found, wanted = (np.reshape(a, (len(wanted), -1)) for a in (found, wanted))
-    return np.abs(found - wanted).max(1) / (1 + np.abs(wanted).max(1))
+def by_highs(kind: str, a: np.ndarray, y: np.ndarray) -> float:
+    """The optimal value, from the dual linear program, which is the faster form."""
+    zeros = np.zeros(a.shape[1])
+    if kind == "l1":
+        return -linprog(-y, A_eq=a.T, b_eq=zeros, bounds=(-1, 1)).fun
+    if kind == "hinge":
+        return -linprog(-np.ones(len(y)), A_eq=a.T * y, b_eq=zeros, bounds=(0, 1)).fun
+    rows = np.vstack([np.hstack([a.T, -a.T]), np.ones(2 * len(y))])
+    return -linprog(np.concatenate([-y, y]), A_eq=rows, b_eq=np.append(zeros, 1)).fun

@@ -15,7 +15,7 @@ import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxbundle as jb
-from benchmarks import fits
+from benchmarks import sensitivity
 
 INSTANCES = 200
 RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
@@ -55,11 +55,11 @@ def _derivatives() -> list[str]:
         "| fit | value to 1e-4 | minimizer to 1e-3 | NaN | float32: minimizer to 1e-2 | NaN |",
         "|---|---|---|---|---|---|",
     ]
-    data, change = fits.instances(INSTANCES)
-    for name, family in fits.FAMILIES.items():
-        wanted = fits.differences(family, data, change)
-        value, x = map(fits.errors, fits.derivatives(family, data, change, "float64"), wanted)
-        coarse = fits.errors(fits.derivatives(family, data, change, "float32")[1], wanted[1])
+    data, change = sensitivity.instances(INSTANCES)
+    for name, family in sensitivity.FAMILIES.items():
+        wanted = sensitivity.differences(family, data, change)
+        value, x = map(sensitivity.errors, sensitivity.derivatives(family, data, change, "float64"), wanted)
+        coarse = sensitivity.errors(sensitivity.derivatives(family, data, change, "float32")[1], wanted[1])
         counts = value <= 1e-4, x <= 1e-3, np.isnan(x), coarse <= 1e-2, np.isnan(coarse)
         lines.append(f"| {name} | " + " | ".join(str(c.sum()) for c in counts) + " |")
     return lines

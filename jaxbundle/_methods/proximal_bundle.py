@@ -125,6 +125,8 @@ class ProximalBundle(Method[State]):
         rule, levels = _RULES[kind], models.accuracy(problem, before)
         descent = models.descends(before, candidate, answer, rule.descent)
         step, gain = answer.point - before.centre.point, before.centre.value - answer.value
+        # Beside a wall, even the nudge of a recheck can gain.
+        descent |= candidate.recheck & answer.finite & (gain > levels.aim)
         error = gain + dot(answer.slope, step)
         predicted, factor = candidate.decrease, jnp.ones_like(gain)
         if kind == "hessian":

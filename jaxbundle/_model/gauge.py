@@ -62,9 +62,21 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array) -> Arr
     by its whole size. Neither depends on the units of x or f, nor on a step size that may have
     collapsed.
     """
-    travel = jnp.abs(point - problem.x0)
-    limit = (1 + (travel + jnp.abs(point)).max()) / problem.eps
-    return travel + jnp.minimum(ratio(magnitude, gauge.steepest), limit)
+    far = jnp.minimum(ratio(magnitude, gauge.steepest), _extent(problem, point) / problem.eps)
+    return jnp.abs(point - problem.x0) + far
+
+
+def least_reach(problem: Problem, point: Array, magnitude: Array, slopes: Array) -> Array:
+    """A reach over which `slopes` of these sizes must cancel to pass, unless they are negligible.
+
+    A wall seen once, as of a root at 0, must not hide a slope that is still there.
+    """
+    cancelling = ratio(1e3 * problem.tol * magnitude, slopes)
+    return jnp.minimum(cancelling, _extent(problem, point) / 100)
+
+
+def _extent(problem: Problem, point: Array) -> Array:
+    return 1 + (jnp.abs(point - problem.x0) + jnp.abs(point)).max()
 
 
 def first_length(problem: Problem, answer: Answer) -> Array:

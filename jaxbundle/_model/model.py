@@ -4,7 +4,9 @@ A bundle method is three calls: `start`, then `candidate` and `observe` in turn.
 the metric, the step size t and which steps move the centre.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -68,15 +70,16 @@ class Model(NamedTuple):
         return self.vicinity.confirming
 
 
-def default_capacity(size: int) -> int:
+def default_capacity(size: int, bounded: bool = False) -> int:
     """Room for the n + 1 cuts that prove a vertex optimal, while the QP stays cheap."""
     if size <= 250:
         return 8 * -(-(size + min(size // 4, 24) + 4) // 8)
-    return 128 if size <= 2000 else max(16, min(64, 1_000_000 // size))
+    # Bounds fix many variables, so that a vertex is within reach of fewer cuts.
+    return 128 if bounded and size <= 2000 else max(16, min(48, 1_000_000 // size))
 
 
 def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None = None) -> Model:
-    bundle = bundles.start(answer, capacity or default_capacity(problem.size))
+    bundle = bundles.start(answer, capacity or default_capacity(problem.size, problem.box is not None))
     zero, no = jnp.zeros_like(answer.value), jnp.asarray(False)
     return Model(
         bundle=bundle,
@@ -114,38 +117,38 @@ class _Test(NamedTuple):
 
     aim: Array
     reach: Array
+    least_reach: Callable[[Array], Array]
     slopes: Array
     eps: float
     probed: Array
 
-    def bound(self, step: Step) -> Array:
-        return (step.error + dot(jnp.abs(step.slope), self.reach)) / _BOUND
+    def verdict(self, step: Step) -> tuple[Array, Array]:
+        """The bound, to compare with the aim, and whether it is a certificate.
 
-    def certifies(self, step: Step) -> Array:
-        """The reach is a guess, so it takes two failed probes too, unless G is exactly zero."""
-        rounding = 100 * self.eps * dot(step.weights, jnp.abs(self.slopes))
-        exact = (jnp.abs(step.slope) <= rounding).all()
-        return (self.bound(step) <= self.aim) & (exact | self.probed)
+        The reach is a guess, so that takes two failed probes too, unless G is zero to rounding.
+        """
+        sizes, slope = dot(step.weights, jnp.abs(self.slopes)), jnp.abs(step.slope)
+        bound = (step.error + dot(slope, jnp.maximum(self.reach, self.least_reach(sizes)))) / _BOUND
+        exact = (slope <= 100 * self.eps * sizes).all()
+        return bound, (bound <= self.aim) & (exact | self.probed)
 
 
 def _worthwhile_step(
     problem: Problem, model: Model, cuts: Planes, metric: Metric, t: Array, test: _Test
-) -> tuple[Step, Array, Array]:
-    """A solution of the subproblem, its t, and whether it passes the test.
+) -> tuple[Step, Array, tuple[Array, Array]]:
+    """A solution of the subproblem, its t, and the test's verdict on it.
 
     A small t makes the predicted decrease small anywhere. So when that falls below the aim and the
     test fails, t grows until the model promises a decrease that is worth a call.
     """
 
-    def attempt(
-        carry: tuple[Step, Array, Array, Array, Array],
-    ) -> tuple[Step, Array, Array, Array, Array]:
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         step, t, _, growth, tries = carry
         t = t * growth
         step = subproblem.solve(
             problem, model.centre.point, cuts, metric, t, step.weights, step.normals
         )
-        certified, room = test.certifies(step), ratio(test.aim, 8 * step.rounding, jnp.inf)
+        (bound, certified), room = test.verdict(step), ratio(test.aim, 8 * step.rounding, jnp.inf)
         quadratic = jnp.maximum(step.decrease - step.error, 0)
         growth = jnp.minimum(jnp.clip(ratio(2 * test.aim, quadratic, jnp.inf), 4, 1000), room)
         wanted = jnp.where(model.probing | (tries > 0), _PROBE, _FLAT) * test.aim
@@ -153,14 +156,14 @@ def _worthwhile_step(
         # With too large a t, the QP's rounding drowns the errors of the cuts.
         drowned = (step.decrease < 8 * step.rounding) & (room < 0.5)
         growth = jnp.where(certified, 1, jnp.where(drowned, jnp.maximum(room, 0.01), growth))
-        return step, t, certified, growth, tries + 1
+        return step, t, (bound, certified), growth, tries + 1
 
     centre, zero = model.centre, jnp.zeros_like(t)
     guess = Step(centre.point, centre.slope, zero, zero, zero, model.bundle.weights, model.normals)
     return lax.while_loop(
         lambda carry: (carry[4] == 0) | ((carry[3] != 1) & (carry[4] < 8)),
         attempt,
-        (guess, t, jnp.asarray(False), jnp.ones_like(t), counter()),
+        (guess, t, (zero, jnp.asarray(False)), jnp.ones_like(t), counter()),
     )[:3]
 
 
@@ -189,20 +192,21 @@ def candidate(
     if not problem.convex:
         # The test has held with all cuts, so only the slope right here is in question.
         reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
-    test = _Test(aim, reach, cuts.slopes, problem.eps, model.probes >= 2)
-    step, used_t, certified = _worthwhile_step(
+    least = functools.partial(gauges.least_reach, problem, centre.point, levels.magnitude)
+    test = _Test(aim, reach, least, cuts.slopes, problem.eps, model.probes >= 2)
+    step, used_t, (bound, certified) = _worthwhile_step(
         problem, model, cuts, metric, jnp.where(t > 0, t, 1), test
     )
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
 
     length = jnp.sqrt(dot(step.direction, step.direction))
-    bound = test.bound(step)
-    fraction = _fraction(problem, model, step.direction, length, bound <= aim)
+    fraction, probe = _fraction(problem, model, step, length, bound <= aim, aim)
     direction = fraction * step.direction
     lost = (
         (step.decrease < 16 * step.rounding)
-        | (fraction * step.decrease < levels.rounding)
+        | (fraction * step.decrease < jnp.where(model.local, aim / 10, 0) + levels.rounding)
         | (step.decrease < _FLAT * aim)
+        | probe
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
     )
     # Where rounding forbids the aim, settle for what `tol` strictly promises.
@@ -241,21 +245,23 @@ def candidate(
 
 
 def _fraction(
-    problem: Problem, model: Model, direction: Array, length: Array, probe: Array
-) -> Array:
-    """The share of the step that may be taken.
+    problem: Problem, model: Model, step: Step, length: Array, passed: Array, aim: Array
+) -> tuple[Array, Array]:
+    """The share of the step that may be taken, and whether it is a probe out of the vicinity.
 
-    A nonconvex f may fall without limit beyond a local minimum, so x at most doubles. During a
-    confirmation only a probe leaves the vicinity.
+    A nonconvex f may fall without limit beyond a local minimum, so x at most doubles.
     """
     x = model.centre.point
     size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
     radius = jnp.minimum(model.radius, (1000 if problem.convex else 1) * size)
     fraction = jnp.minimum(ratio(radius, length, 1), 1)
     if problem.convex:
-        return fraction
-    extent = (jnp.abs(direction) / model.vicinity.radius).max()
-    return jnp.where(model.local & ~probe, jnp.minimum(ratio(0.5, extent, 1), fraction), fraction)
+        return fraction, jnp.asarray(False)
+    extent = (jnp.abs(step.direction) / model.vicinity.radius).max()
+    inside = jnp.minimum(ratio(0.5, extent, 1), fraction)
+    crawling = (inside * step.decrease < aim / 10) & (model.futile % 2 == 1)
+    probe = model.local & (passed | crawling)
+    return jnp.where(model.local & ~probe, inside, fraction), probe
 
 
 def _confine(

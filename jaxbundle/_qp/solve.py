@@ -55,6 +55,7 @@ def _pivot(program: Program, lengths: Array, weights: Array) -> Solution:
 
     def iterate(state: _Pivoting) -> _Pivoting:
         costs, noise = reduced_costs(program, lengths, state.weights)
+        noise += rho * jnp.finfo(rho.dtype).eps ** 1.75  # for an optimum at a zero vector
         support = state.factor.members | (state.weights > 0)
         on_face = ~(support & (jnp.abs(costs) > 2 * noise)).any()
         gains = jnp.where(program.used & ~support & (costs < -2 * noise), costs * prices, 0)

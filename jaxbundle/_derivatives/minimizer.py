@@ -1,7 +1,6 @@
 """How the minimizer answers a change of the pieces and the constraints."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,12 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from .._arrays import dot, ratio
-from .._oracle.objective import Objective
 from .._problem import Problem
 from .solution import Solution
 
 
 def response(
-    objective: Objective, problem: Problem, data: list[Any], solution: Solution
+    slope_at: Callable[[Array], Array], problem: Problem, solution: Solution
 ) -> tuple[Callable[[Array, Array, Array], Array], Array]:
     """The linear map from changes of gradient, gaps and bounds to that of x, and if it is sound.
 
@@ -23,9 +21,6 @@ def response(
     one piece have equal gradients once expanded to x, and so need no decision about rank.
     """
     x, scale, n = solution.x, solution.scale, solution.x.size
-
-    def slope_at(y: Array) -> Array:
-        return objective.first_order(data, y)[1] / scale
 
     # As in an interior-point method, a piece is active if its multiplier outweighs its gap.
     active = solution.gaps <= scale * jnp.maximum(solution.weights, problem.tol)
@@ -36,7 +31,7 @@ def response(
 
     def curvature(direction: Array) -> Array:
         turns = jax.vmap(lambda y: jax.jvp(slope_at, (y,), (direction,))[1])(solution.points)
-        return dot(weights, jnp.where(weights[:, None] > 0, turns, 0))
+        return dot(weights, jnp.where(weights[:, None] > 0, turns, 0)) / scale
 
     hessian = jax.vmap(curvature)(jnp.eye(n, dtype=x.dtype))
     steepness = dot(weights, jnp.abs(slopes))
@@ -66,7 +61,7 @@ def response(
     sound = jnp.abs(give).max() < 1e-3 / problem.eps
     free = jnp.abs(dot(give, dot(hessian, give))) > jnp.abs(dot(give, force)) / 2
     direction = lengths * ratio(give, jnp.abs(give).max())
-    sound &= ~free | _smooth_along(slope_at, problem, x, direction)
+    sound &= ~free | (_jump(slope_at, problem, x, direction) < problem.tol**0.5 * scale)
     # An unsound map stays finite, so that a zero cotangent gives zero.
     factors = jnp.where(sound, factors, jnp.eye(len(factors), dtype=x.dtype))
     lengths = jnp.where(sound, lengths, 1)
@@ -88,10 +83,10 @@ def _row_units(problem: Problem, solution: Solution, lengths: Array) -> Array:
     return jnp.where(held, ratio(1, sizes), 0)
 
 
-def _smooth_along(
+def _jump(
     slope_at: Callable[[Array], Array], problem: Problem, x: Array, direction: Array
 ) -> Array:
-    """Whether f has no kink at x along a direction that the cuts leave free.
+    """The jump of f's slope at x, along a direction that the cuts leave free.
 
     In a symmetric problem few cuts can prove optimality and still miss a kink.
     """
@@ -99,4 +94,4 @@ def _smooth_along(
     if problem.box is not None:
         sides = jnp.clip(sides, problem.box.lower[None, :], problem.box.upper[None, :])
     slopes = jax.vmap(slope_at)(sides)
-    return jnp.abs(dot(slopes[0] - slopes[1], direction)) < problem.tol**0.5
+    return jnp.abs(dot(slopes[0] - slopes[1], direction))

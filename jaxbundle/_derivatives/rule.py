@@ -1,6 +1,7 @@
 """The rule that JAX applies to a solve. It is linear in the tangents, so JAX can reverse it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from .. import _sharding
 from .._arrays import dot
 from .._methods.base import Report
+from .._oracle.interpreter import equations
 from .._oracle.objective import Objective
 from .._problem import Problem
 from .._result import Result
@@ -61,7 +63,7 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _jvp(fun: Any, data: list[Any], d_data: list[Any]) -> tuple[Any, Any]:
+def _jvp(fun: Callable[[Any], Any], data: list[Any], d_data: list[Any]) -> tuple[Any, Any]:
     """`jax.jvp`, which spends nothing on the arrays that stand still."""
     moving = [i for i, tangent in enumerate(d_data) if _moves(tangent)]
 
@@ -70,6 +72,18 @@ def _jvp(fun: Any, data: list[Any], d_data: list[Any]) -> tuple[Any, Any]:
         return fun([changed.get(i, a) for i, a in enumerate(data)])
 
     return jax.jvp(merged, [data[i] for i in moving], [d_data[i] for i in moving])
+
+
+def _unbranched(objective: Objective, fun: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`fun`, with a `cond` turned into a select by a batch of one.
+
+    JAX cannot reverse a derivative rule whose `cond` is batched only afterwards.
+    """
+    if not any(equation.primitive.name == "cond" for equation in equations(objective.traced.jaxpr)):
+        return fun
+    return lambda data: jax.tree.map(
+        lambda a: a[0], jax.vmap(fun, axis_size=1)([jnp.asarray(a)[None] for a in data])
+    )
 
 
 def _tangent(
@@ -83,13 +97,18 @@ def _tangent(
 ) -> Result:
     causes = [tangent for tangent in jax.tree.leaves((d_problem, d_data)) if _moves(tangent)]
     shift = jax.tree.map(lambda t, a: t if _moves(t) else jnp.zeros_like(a), d_problem, problem)
-    solution = solutions.find(objective, problem, data, result, report)
+    first_order = jax.jit(objective.first_order)  # traced once for its many uses
+
+    def slope_at(y: Array) -> Array:
+        return first_order(data, y)[1]
+
+    solution = solutions.find(slope_at, problem, result, report)
     x, points, weights = solution.x, solution.points, solution.weights
 
     def pieces(data: list[Any]) -> tuple[Array, Array]:
-        return jax.vmap(lambda y: objective.first_order(data, y))(points)
+        return jax.vmap(lambda y: first_order(data, y))(points)
 
-    (_, slopes), (d_values, d_slopes) = _jvp(pieces, data, d_data)
+    (_, slopes), (d_values, d_slopes) = _jvp(_unbranched(objective, pieces), data, d_data)
     trusted = solution.converged & solutions.steady(problem, solution, slopes)
     d_heights = d_values + (d_slopes * (x[None, :] - points)).sum(1)
     d_value, d_gradient = dot(weights, d_heights), dot(weights, d_slopes)
@@ -104,7 +123,7 @@ def _tangent(
         d_gaps = jnp.concatenate([d_gaps, d_rows])
 
     def moved(changes: tuple[Array, Array, Array], causes: list[Array]) -> tuple[Array, Array]:
-        move, sound = minimizer.response(objective, problem, data, solution)
+        move, sound = minimizer.response(slope_at, problem, solution)
         d_x = jnp.where(sound, move(*changes), 0)
         return d_x, vouched(trusted & sound, d_x, causes)
 
@@ -117,8 +136,8 @@ def _tangent(
         d_x = jax.checkpoint(moved)((d_gradient, d_gaps, d_bounds), causes)[1]
     d_aux = None
     if result.aux is not None:
-        both = [x, *data], [d_x, *d_data]
-        d_aux = _jvp(lambda a: objective.traced(a[1:], a[0])["aux"], *both)[1]
+        aux = _unbranched(objective, lambda a: objective.traced(a[1:], a[0])["aux"])
+        d_aux = _jvp(aux, [x, *data], [d_x, *d_data])[1]
     others = jax.tree.map(_zero_tangent, dataclasses.replace(result, x=None, fun=None, aux=None))
     return dataclasses.replace(
         vouched(jnp.asarray(False), others, causes),

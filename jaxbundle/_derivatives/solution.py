@@ -1,7 +1,8 @@
 """The smooth pieces of f that meet at a solution."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jax import Array
 from .._arrays import dot, indicator, ratio, select
 from .._methods.base import Report
 from .._model.bundle import Bundle
-from .._oracle.objective import Objective
 from .._problem import Problem
 from .._result import Result
 
@@ -33,7 +33,7 @@ class Solution(NamedTuple):
 
 
 def find(
-    objective: Objective, problem: Problem, data: list[Any], result: Result, report: Report
+    slope_at: Callable[[Array], Array], problem: Problem, result: Result, report: Report
 ) -> Solution:
     bundle, minorant = report.bundle, report.minorant
     assert bundle is not None and minorant is not None
@@ -54,7 +54,7 @@ def find(
     # The other cuts may lie where derivatives overflow.
     points = jnp.where(near[:, None], cuts.point, x)
     points, slopes, turns, bends = jax.vmap(
-        functools.partial(_closer, objective, problem, data, x)
+        functools.partial(_closer, slope_at, problem, x)
     )(points, cuts.slope)
     gaps = jnp.where(near, jnp.abs(gaps - bends), jnp.inf)
     weights = jnp.where(near, bundle.weights, 0)
@@ -71,17 +71,13 @@ def _scale(bundle: Bundle, x: Array, value: Array) -> Array:
 
 
 def _closer(
-    objective: Objective, problem: Problem, data: list[Any], x: Array, point: Array, slope: Array
+    slope_at: Callable[[Array], Array], problem: Problem, x: Array, point: Array, slope: Array
 ) -> tuple[Array, Array, Array, Array]:
     """A better point in a cut's piece, its slope and turn, and the piece's rise over the cut at x.
 
     A flat piece has cuts far from x, where it may depend on the data in another way. And on a
     kink, rounding may pick the neighbouring piece this time, so such a point is moved off it.
     """
-
-    def slope_at(y: Array) -> Array:
-        return objective.first_order(data, y)[1]
-
     again, turn = jax.jvp(slope_at, (point,), (x - point,))
     inward = jnp.sign(slope - again) * 16 * problem.eps * (jnp.abs(point) + jnp.abs(point).mean())
     share = jnp.where(_agree(problem, again, slope, 0), 1 - _CLOSER, 0)

@@ -1,0 +1,69 @@
+"""Batches of fits against HiGHS, in sequence and vectorized."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbundle as jb
+from benchmarks import fits
+from jaxbundle import _batching
+
+from .support import optimized, relative_error
+
+
+def fit(a, y):
+    return jb.minimize(fits.l1, jnp.zeros(a.shape[1], a.dtype), (a, y), convex=True)
+
+
+@pytest.fixture(scope="module")
+def batch():
+    """The first instance has a NaN in it."""
+    a, y = fits.draw("l1", 64, 100, 10)
+    optima = np.array([fits.by_highs("l1", *instance) for instance in zip(a, y, strict=True)])
+    y[0, 0] = np.nan
+    return a, y, optima
+
+
+def check(result, optima, accuracy):
+    assert result.status[0] == jb.Status.NOT_FINITE and result.success[1:].all()
+    assert np.abs(relative_error(result.fun, optima)[1:]).max() <= accuracy
+    assert "63 CONVERGED, 1 NOT_FINITE" in repr(result) and result.message.shape == (64,)
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
+def test_in_sequence(batch, dtype, accuracy):
+    a, y, optima = batch
+    lowered = optimized(jax.vmap(fit)).lower(a.astype(dtype), y.astype(dtype))
+    assert "xla_cpu_small_call" in lowered.as_text()
+    check(lowered.compile()(a.astype(dtype), y.astype(dtype)), optima, accuracy)
+
+
+def test_vectorized(batch, monkeypatch):
+    monkeypatch.setattr(_batching, "SEQUENTIAL_PLATFORMS", ("tpu",))
+    a, y, optima = batch
+
+    def own_fit(a, y):
+        return jb.minimize(lambda w: fits.l1(w, a, y), jnp.zeros(10), convex=True)
+
+    lowered = jax.jit(jax.vmap(own_fit)).lower(a, y)
+    assert "tensor<64x16x16xf64>" in lowered.as_text()
+    check(lowered.compile()(a, y), optima, 1e-6)
+
+
+def test_a_batch_lowers_vectorized_for_cuda(batch):
+    exported = jax.export.export(jax.jit(lambda *d: jax.vmap(fit)(*d).x), platforms=["cuda"])
+    text = exported(*batch[:2]).mlir_module()
+    assert "tensor<64x16x16xf64>" in text and "xla_cpu_small_call" not in text
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, a: jnp.abs(a @ x).sum() + jnp.abs(x - 1).sum(),
+        lambda x, a: jnp.sort(jnp.abs(x - 1))[-2:].sum() + 0 * jnp.abs(a[:3] @ x).sum(),
+    ],
+    ids=["a long sum", "sort"],
+)
+def test_what_cannot_be_fused_still_compiles(fun):
+    assert jb.minimize(fun, np.zeros(3), (np.zeros((5000, 3)),)).fun < 1e-6

@@ -1,0 +1,46 @@
+"""Print the tables of docs/performance.md and docs/methods.md: all of them, or those named."""
+
+import argparse
+
+import jax
+
+from . import (
+    batches,
+    constant_modulus,
+    constrained,
+    costs,
+    duals,
+    methods,
+    scalable,
+    standard,
+    training,
+)
+
+SECTIONS = {
+    "headline": batches.headline,
+    "batches": batches.table,
+    "standard": standard.table,
+    "scalable": scalable.table,
+    "duals": duals.table,
+    "constrained": constrained.table,
+    "training": training.table,
+    "costs": costs.table,
+    "methods": methods.table,
+    "constant_modulus": constant_modulus.table,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    for name in names:
+        print(f"## {name}\n\n{SECTIONS[name]()}\n", flush=True)
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Every method on four convex problems: the table of docs/methods.md."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxbundle as jb
+
+from . import data, luksan_vlcek
+from .report import calls_to, markdown, relative_error, seconds
+
+NAMES = ("CB2", "RosenSuzuki", "Shor", "Maxquad")
+METHODS = {
+    "ProximalBundle()": jb.ProximalBundle(),
+    'ProximalBundle(metric="scalar")': jb.ProximalBundle(metric="scalar"),
+    'ProximalBundle(metric="lbfgs")': jb.ProximalBundle(metric="lbfgs"),
+    'ProximalBundle(metric="hessian")': jb.ProximalBundle(metric="hessian"),
+    "VariableMetricBundle()": jb.VariableMetricBundle(),
+    "QuasiNewtonProximal()": jb.QuasiNewtonProximal(),
+    "GeneralizedBundle()": jb.GeneralizedBundle(),
+    "ProximalPoint()": jb.ProximalPoint(),
+    "EpsilonDescent()": jb.EpsilonDescent(),
+    "EpsilonDescent(conjugate=True)": jb.EpsilonDescent(conjugate=True),
+    "RAlgorithm()": jb.RAlgorithm(),
+    "Ellipsoid(radius=10)": jb.Ellipsoid(radius=10),
+    "AnalyticCenter()": jb.AnalyticCenter(),
+    "CuttingPlane()": jb.CuttingPlane(),
+    "Subgradient()": jb.Subgradient(),
+}
+
+
+def _row(label: str, method: Any) -> list[Any]:
+    bounds = (-10, 10) if isinstance(method, jb.AnalyticCenter | jb.CuttingPlane) else None
+    cells, successes = [], 0
+    for problem in map(luksan_vlcek.get, NAMES):
+
+        def solve(p: Any = problem) -> jb.Result:
+            options = {"convex": True, "bounds": bounds, "max_evals": 20_000, "history": True}
+            return jb.minimize(p.fun, p.x0, method=method, **options)
+
+        result = solve()
+        calls = calls_to(1e-5, result, problem.optimum)
+        error = relative_error(result.fun, problem.optimum)
+        cells.append(calls if calls < np.inf else f"ends at {error:.0e}")
+        successes += int(result.success)
+    return [f"`{label}`", *cells, successes, 1e6 * seconds(solve)[0] / int(result.nfev)]
+
+
+def table() -> str:
+    if not data.available():
+        return data.MISSING
+    header = ["calls to 1e-5", *NAMES, "successes", "us a call"]
+    return markdown(header, [_row(*item) for item in METHODS.items()])

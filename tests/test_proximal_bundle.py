@@ -1,0 +1,158 @@
+"""The default method: standard sets, duals, hard scaling, noise, and no false success."""
+
+import functools
+
+import cvxpy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbundle as jb
+from benchmarks import families, instances, luksan_vlcek, scalable, standard
+from benchmarks.report import calls_to
+from benchmarks.suite import Suite, disguises
+from jaxbundle import problems
+from jaxbundle._oracle.interpreter import equations
+
+from .support import needs_data, relative_error
+
+SMALL = Suite([p for p in map(problems.get, problems.LUKSAN_VLCEK) if p.x0.size == 2])
+
+
+@pytest.fixture(scope="module")
+def suite():
+    return Suite(luksan_vlcek.everything())
+
+
+def check(result, problem, level=1e-6):
+    assert result.success, problem.name
+    assert abs(relative_error(result.fun, problem.optimum)) <= level, problem.name
+
+
+@needs_data
+def test_the_default_solves_the_standard_set_in_few_calls(suite):
+    calls = []
+    for problem in suite.problems:
+        result = suite.solve(problem, history=True)
+        check(result, problem)
+        calls.append(calls_to(1e-6, result, problem.optimum))
+    assert len(calls) == 25 and sum(calls) <= 3000 and np.exp(np.log(calls).mean()) <= 55
+
+
+@needs_data
+def test_the_convex_ones_in_disguise(suite):
+    for problem in (problem for problem in suite.problems if problem.convex):
+        for disguise in disguises(problem, 0).values():
+            check(suite.solve(problem, history=True, **disguise), problem)
+
+
+@needs_data
+def test_the_convex_ones_as_convex(suite):
+    for problem in (problem for problem in suite.problems if problem.convex):
+        check(suite.solve(problem, convex=True), problem)
+
+
+@pytest.mark.parametrize("metric", ["scalar", "lbfgs", "hessian"])
+def test_each_metric(metric):
+    for problem in SMALL.problems:
+        check(SMALL.solve(problem, method=jb.ProximalBundle(metric=metric)), problem)
+
+
+def test_hessians_that_are_nan():
+    def fun(x):
+        return (jnp.abs(x) ** 1.5).sum() + jnp.linalg.norm(x) + jnp.abs(x[0] - 1) * 3
+
+    result = jb.minimize(fun, np.zeros(2), method=jb.ProximalBundle(metric="hessian"))
+    assert result.success and abs(result.fun - 2) <= 1e-6
+
+
+def test_two_cuts_are_enough():
+    method = jb.ProximalBundle(capacity=2)
+    for problem in (problem for problem in SMALL.problems if problem.convex):
+        result = SMALL.solve(problem, method=method, convex=True, max_evals=20_000)
+        assert relative_error(result.fun, problem.optimum) <= 1e-5, problem.name
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["d05100", "kroA100"])
+def test_lagrangian_duals(name):
+    """The primal's tests solve the other duals."""
+    dual = instances.load(name)
+    check(dual.solve(max_evals=1500), dual)
+
+
+def quantile_or_hinge(w, a, y, hinge):
+    r = y - a @ w
+    return jnp.where(hinge, jnp.maximum(y * r, 0), jnp.maximum(0.9 * r, -0.1 * r)).mean()
+
+
+@pytest.mark.parametrize("hinge", [True, False], ids=["hinge", "quantile"])
+@pytest.mark.parametrize("seed", range(3))
+def test_fits_on_raw_features(seed, hinge):
+    rng, units = np.random.default_rng(seed), np.logspace(-2, 3, 8)
+    a = rng.normal(1, 1, (200, 8))
+    y = a @ rng.normal(size=8) + 3 * rng.standard_t(3, 200)
+    y, w = np.sign(y) if hinge else y, cvxpy.Variable(8)
+    r = y - a @ w
+    losses = cvxpy.pos(cvxpy.multiply(y, r)) if hinge else cvxpy.maximum(0.9 * r, -0.1 * r)
+    optimum = cvxpy.Problem(cvxpy.Minimize(cvxpy.mean(losses))).solve(cvxpy.CLARABEL)
+    result = jb.minimize(quantile_or_hinge, np.zeros(8), (a * units, y, np.bool_(hinge)))
+    assert result.success and abs(relative_error(result.fun, optimum)) <= 1e-6
+
+
+def test_the_scalable_problems():
+    suite = Suite([problems.get(name, 50) for name in problems.SCALABLE])
+    for problem in suite.problems:
+        result = suite.solve(problem)
+        assert abs(relative_error(result.fun, problem.optimum)) <= 1e-6, problem.name
+
+
+def test_memory_is_linear_in_n():
+    problem = problems.get("ChainedLQ", 100_000)
+    jaxpr = jax.make_jaxpr(lambda x0: jb.minimize(problem.fun, x0).x)(problem.x0)
+    sizes = [var.aval.size for equation in equations(jaxpr.jaxpr) for var in equation.outvars]
+    assert max(sizes) <= 64 * 100_000
+
+
+def test_ferrier_polynomials_end_at_stationary_points():
+    suite = Suite([problems.get(name, 7) for name in problems.FERRIER])
+    for problem in suite.problems:
+        result = suite.solve(problem, bounds=(-10, 10))
+        assert result.success and scalable.stationarity(problem.fun, result.x) < 1e-3
+        assert scalable.stationarity(problem.fun, problem.x0) > 0.1
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_noise(convex):
+    method = jb.ProximalBundle(noise=standard.NOISE)
+    for problem in (problem for problem in SMALL.problems if problem.convex or not convex):
+        result = SMALL.solve(problem, wrap=standard.noisy, method=method, convex=convex)
+        assert result.success, problem.name
+        assert not problem.convex or problem.fun(result.x) - problem.optimum <= 0.05, problem.name
+
+
+@functools.cache
+def random_solves(convex, dtype):
+    family = families.draw(0, 2000, 6, orders=1 if dtype == "float64" else 0.5)
+    x0, data = jax.tree.map(lambda a: a.astype(dtype), (family.x0, family.data))
+    solve = jax.vmap(lambda x0, data: jb.minimize(families.piecewise, x0, (data,), convex=convex))
+    return family, jax.device_get(jax.jit(solve)(x0, data))
+
+
+@pytest.mark.parametrize(("convex", "dtype"), [(True, "float64"), (False, "float64"), (True, "float32")])
+def test_no_false_success(convex, dtype):
+    family, result = random_solves(convex, dtype)
+    errors = relative_error(result.fun, family.optimum)
+    assert errors[result.success].max() <= (1e-5 if dtype == "float64" else 1e-3)
+    assert result.success.mean() >= 0.9
+
+
+def test_the_certificate_holds_at_random_points():
+    family, result = random_solves(True, "float64")
+    rng, (centre, units) = np.random.default_rng(0), family.data[:2]
+    for distance in (0, 1e-6, 1e-3, 1, 100):
+        y = centre + distance * units * rng.normal(size=centre.shape)
+        values = jax.vmap(families.piecewise)(y, family.data)
+        bounds = result.fun + (result.subgradient * (y - result.x)).sum(1) - result.error
+        assert (bounds - values <= 1e-10 * (family.scale + np.abs(values))).all()

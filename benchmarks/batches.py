@@ -59,7 +59,9 @@ def _row(kind: str, shape: tuple[int, int], dtype: str) -> tuple[list[str], list
             loops = peers.highs, peers.clarabel, peers.scipy_bfgs
             runs += [functools.partial(loop, kind, a[:part], y[:part]) for loop in loops]
         values: dict[int, Any] = {}
-        timed = [lambda i=i, run=run: values.update({i: np.asarray(run())}) for i, run in enumerate(runs)]
+        timed = [
+            lambda i=i, run=run: values.update({i: np.asarray(run())}) for i, run in enumerate(runs)
+        ]
         times = seconds(*timed, rounds=2) / [len(value) for value in values.values()]
     cells = [f"{kind} {shape[0]} x {shape[1]}"]
     for i, value in values.items():
@@ -93,7 +95,15 @@ def headline() -> str:
 
 
 def table() -> str:
-    names = ["jaxbundle", "Adam", "optax L-BFGS", "optimistix BFGS", "HiGHS", "Clarabel", "SciPy BFGS"]
+    names = [
+        "jaxbundle",
+        "Adam",
+        "optax L-BFGS",
+        "optimistix BFGS",
+        "HiGHS",
+        "Clarabel",
+        "SciPy BFGS",
+    ]
     tables, compiling = [], []
     for dtype, level in LEVELS.items():
         rows = [_row(kind, shape, dtype) for kind in fits.LOSSES for shape in SIZES]

@@ -42,7 +42,8 @@ def _native() -> list[list[Any]]:
                 runs[row["solver"], row["setting"]].append(float(calls.replace("never", "inf")))
     best: dict[str, list[float]] = {}
     for (solver, _), calls in sorted(
-        runs.items(), key=lambda run: (np.isinf(run[1]).sum(), np.nan_to_num(run[1], posinf=0).sum())
+        runs.items(),
+        key=lambda run: (np.isinf(run[1]).sum(), np.nan_to_num(run[1], posinf=0).sum()),
     ):
         best.setdefault(solver, calls)
     return [_summary(solver, calls, "", "") for solver, calls in best.items()]
@@ -52,7 +53,9 @@ def calls_table(suite: Suite) -> str:
     convex = [problem for problem in suite.problems if problem.convex]
     rows = [
         _ours("jaxbundle, default", suite, suite.problems),
-        _ours('`metric="hessian"`', suite, suite.problems, method=jb.ProximalBundle(metric="hessian")),
+        _ours(
+            '`metric="hessian"`', suite, suite.problems, method=jb.ProximalBundle(metric="hessian")
+        ),
         _ours("`convex=True`, on the convex ones", suite, convex, convex=True),
     ]
     header = ["solver", "reach 1e-6", "successes", "calls to 1e-6", "geometric mean", "all calls"]
@@ -99,7 +102,9 @@ def noise_table(suite: Suite) -> str:
         stops = sum(bool(result.success) for result in results)
         calls = float(np.median([result.nfev for result in results]))
         rows.append([f"`convex={convex}`", f"{stops} of {len(results)}", float(max(gaps)), calls])
-    return markdown(["call", "successes", "largest true gap, convex problems", "median calls"], rows)
+    return markdown(
+        ["call", "successes", "largest true gap, convex problems", "median calls"], rows
+    )
 
 
 def table() -> str:

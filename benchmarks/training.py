@@ -58,8 +58,12 @@ def _derivatives() -> list[str]:
     data, change = sensitivity.instances(INSTANCES)
     for name, family in sensitivity.FAMILIES.items():
         wanted = sensitivity.differences(family, data, change)
-        value, x = map(sensitivity.errors, sensitivity.derivatives(family, data, change, "float64"), wanted)
-        coarse = sensitivity.errors(sensitivity.derivatives(family, data, change, "float32")[1], wanted[1])
+        value, x = map(
+            sensitivity.errors, sensitivity.derivatives(family, data, change, "float64"), wanted
+        )
+        coarse = sensitivity.errors(
+            sensitivity.derivatives(family, data, change, "float32")[1], wanted[1]
+        )
         counts = value <= 1e-4, x <= 1e-3, np.isnan(x), coarse <= 1e-2, np.isnan(coarse)
         lines.append(f"| {name} | " + " | ".join(str(c.sum()) for c in counts) + " |")
     return lines

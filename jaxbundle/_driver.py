@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from . import _sharding, _trial
 from ._arrays import blank, counter, ratio, select
-from ._methods.base import Method
+from ._methods.base import Method, Proposal, overtaken
 from ._oracle.objective import Objective
 from ._problem import Answer, Problem, shortfall
 from ._result import History
@@ -37,6 +37,8 @@ class Progress(NamedTuple):
     nit: Array
     first_value: Array
     best: Best
+    afresh: Array  # the next answer starts the method
+    earlier_nit: Array  # before its last start
 
 
 class Run(NamedTuple):
@@ -55,7 +57,9 @@ def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: A
         (~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE)
     )
     state = blank(_sharding.uniformly(method._init), problem, answer)
-    return Progress(state, x0, x0, status, counter(), counter(), zero, best)
+    return Progress(
+        state, x0, x0, status, counter(), counter(), zero, best, jnp.asarray(True), counter()
+    )
 
 
 def keep_best(problem: Problem, progress: Progress, answer: Answer, value: Array, aux: Any) -> Best:
@@ -73,16 +77,21 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     """Tell the method an answer, and get the next point. `progress.best` is up to date."""
     first = progress.nfev == 0
     state = lax.cond(
-        first,
+        progress.afresh,
         lambda state: method._init(problem, answer),
         lambda state: method._observe(problem, state, answer),
         progress.method,
     )
     state, proposal = method._propose(problem, state)
     first_value = jnp.where(first, answer.value, progress.first_value)
-    best = progress.best
+    best, afresh = progress.best, jnp.asarray(False)
+    if not problem.convex and answer.excess is None:
+        minorant = method._report(problem, state).minorant
+        afresh = overtaken(problem, proposal, minorant, best.value, first_value)
+        point = jnp.where(afresh, best.point, proposal.point)
+        proposal = Proposal(point, jnp.where(afresh, RUNNING, proposal.status), proposal.descents)
     status = first_status(
-        (first & ~answer.finite, Status.NOT_FINITE),
+        (progress.afresh & ~answer.finite, Status.NOT_FINITE),
         (_ran_away(problem, best, first_value, proposal.status), Status.UNBOUNDED),
         (proposal.status != RUNNING, proposal.status),
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
@@ -95,9 +104,9 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     point, on_bounds = map(
         problem.layout.round, _trial.nudge(problem, point, best.point, allowance, progress.nfev)
     )
-    return Progress(
-        state, point, on_bounds, status, progress.nfev + 1, proposal.descents, first_value, best
-    )
+    nfev, nit = progress.nfev + 1, progress.earlier_nit + proposal.descents
+    earlier = jnp.where(afresh, nit, progress.earlier_nit)
+    return Progress(state, point, on_bounds, status, nfev, nit, first_value, best, afresh, earlier)
 
 
 def _ran_away(problem: Problem, best: Best, first_value: Array, status: Array) -> Array:

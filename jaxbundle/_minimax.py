@@ -84,7 +84,7 @@ class Minimax(Confirmed[State]):
         metric = Dense(jnp.sqrt(t) * jnp.eye(problem.size, dtype=x.dtype))
         normals = jnp.zeros(subproblem.count_rows(problem, metric), x.dtype)
         return State(
-            centre=Minorant(x, answer.value, answer.slope),
+            centre=answer.cut,
             planes=planes,
             metric=metric,
             step=Step(origin, origin, zero, zero, zero, jnp.zeros_like(planes.errors), normals),
@@ -104,9 +104,10 @@ class Minimax(Confirmed[State]):
         reach = gauges.reach(problem, model.gauge, x, levels.magnitude)
         # No distant call backs this test, so steep walls must not shorten the reach of a valley.
         reach = jnp.maximum(reach, 1 + jnp.abs(x))
-        stationary = (step.error <= levels.aim) & (
-            dot(jnp.abs(step.slope), reach) <= 5 * levels.aim
-        )
+        slope, sizes = jnp.abs(step.slope), dot(step.weights, jnp.abs(inner.planes.slopes))
+        stationary = (step.error <= levels.aim) & (dot(slope, reach) <= 5 * levels.aim)
+        # A slope that is small without having cancelled may go on for any length.
+        stationary &= (slope <= 10 * problem.tol * sizes).all()
         certified = stationary & (inner.moves > 0) & (value <= model.centre.value + levels.aim)
         move = t * step.direction + t**2 * inner.correction
         # Backtracking from a step that promises much may take longer.
@@ -126,7 +127,7 @@ class Minimax(Confirmed[State]):
         image = -t * step.slope - t**2 * inner.correction_slope
         v = dot(jnp.where(planes.used, step.weights, 0), planes.slopes - inner.planes.slopes)
         moved = inner._replace(
-            centre=Minorant(answer.point, answer.value, answer.slope),
+            centre=answer.cut,
             planes=planes,
             metric=_update(inner.metric, u, v, image, inner.moves == 0),
             t=jnp.ones_like(t),
@@ -207,10 +208,6 @@ def _update(metric: Dense, u: Array, v: Array, image: Array, first: Array) -> De
     curvature, expected = dot(u, v), dot(u, image)
     # The first metric is a guess: give it the scale of the curvature found.
     scale = jnp.where(first & (curvature > 0), jnp.minimum(ratio(expected, curvature, 1), 100), 1)
-    metric, image, expected = (
-        Dense(jnp.sqrt(scale) * metric.factor),
-        image / scale,
-        expected / scale,
-    )
+    metric, image, expected = updates.scaled(metric, scale), image / scale, expected / scale
     share = jnp.where(curvature < 0.2 * expected, ratio(0.8 * expected, expected - curvature), 1)
     return updates.bfgs(metric, u, share * v + (1 - share) * image, image)

@@ -49,6 +49,18 @@ def default_tol(eps: float) -> float:
     return 1e-7 if eps < 1e-10 else 1e-5
 
 
+class Minorant(NamedTuple):
+    """f(y) >= value + <slope, y - point> at every feasible y, if f is convex."""
+
+    point: Array
+    value: Array
+    slope: Array
+
+    def error_at(self, centre: "Minorant") -> Array:
+        """The linearization error: how far this passes below the value at the centre."""
+        return centre.value - self.value - dot(self.slope, centre.point - self.point)
+
+
 class Answer(NamedTuple):
     """One oracle call. `point` may differ from the proposal by a nudge and by rounding."""
 
@@ -62,6 +74,10 @@ class Answer(NamedTuple):
     jacobian: Array | None = None
     excess: Array | None = None  # the largest violation of the nonlinear constraints, or 0
     excess_slope: Array | None = None
+
+    @property
+    def cut(self) -> Minorant:
+        return Minorant(self.point, self.value, self.slope)
 
 
 def first_order_answer(point: Array, value: Array, slope: Array) -> Answer:
@@ -81,11 +97,3 @@ def shortfall(problem: Problem, answer: Answer) -> Array:
         slope, size
     )
     return jnp.where(answer.excess <= tolerable, 0, answer.excess)
-
-
-class Minorant(NamedTuple):
-    """f(y) >= value + <slope, y - point> at every feasible y, if f is convex."""
-
-    point: Array
-    value: Array
-    slope: Array

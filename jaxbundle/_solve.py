@@ -166,6 +166,8 @@ def _result(problem: Problem, run: Run, minorant: Any, bundle: Any, state: Any) 
         height = minorant.value + dot(minorant.slope, best.point - minorant.point)
         gap = best.value.astype(slope.dtype) - height
         known = jnp.isfinite(gap) & (progress.nfev > 0)
+        if bundle is not None:
+            known &= ~bundles.doubted(bundle, problem.tol)
         slope = jnp.where(known, minorant.slope, 0)
         error = jnp.where(known, jnp.maximum(gap, 0).astype(error.dtype), error)
     if history is not None and history.x is not None:

@@ -78,7 +78,9 @@ def test_a_batch_on_a_pytree(method):
     assert (result.x["u"].shape, result.x["v"].shape) == ((COUNT, 2), (COUNT,))
     assert (result.status[0], result.nfev[0]) == (Status.NOT_FINITE, 1)
     values = jax.vmap(families.piecewise)(jax.vmap(joined)(result.x), family.data)
-    np.testing.assert_allclose((result.fun / family.scale)[1:], (values / family.scale)[1:], 0, 1e-11)
+    np.testing.assert_allclose(
+        (result.fun / family.scale)[1:], (values / family.scale)[1:], 0, 1e-11
+    )
     assert result.nfev.max() <= 1500
 
 

@@ -46,7 +46,13 @@ def test_the_median_follows_the_middle_point():
 def test_bounds_and_linear_constraints_in_reverse():
     rng = np.random.default_rng(2)
     A, y = rng.normal(size=(12, 4)), 3 * rng.normal(size=(10, 12))
-    sets = {"C": rng.normal(size=(2, 4)), "cap": 0.1, "level": 0.2, "low": np.full(4, -0.5), "high": 0.6}
+    sets = {
+        "C": rng.normal(size=(2, 4)),
+        "cap": 0.1,
+        "level": 0.2,
+        "low": np.full(4, -0.5),
+        "high": 0.6,
+    }
 
     def solve(y, s):
         rows = [
@@ -174,10 +180,14 @@ def test_a_failed_lane_can_be_masked():
 def test_merged_cuts_give_nan():
     def solve(p):
         method = jb.ProximalBundle(capacity=2, metric="scalar")
-        result = jb.minimize(CASES["threshold"], jnp.ones(3), (p,), convex=True, method=method, tol=1e-3)
+        result = jb.minimize(
+            CASES["threshold"], jnp.ones(3), (p,), convex=True, method=method, tol=1e-3
+        )
         return (result.fun, result.x), result.success
 
-    _, (value, x), success = jax.jvp(solve, [jnp.array([0.3, -0.5, 0.1])], [jnp.ones(3)], has_aux=True)
+    _, (value, x), success = jax.jvp(
+        solve, [jnp.array([0.3, -0.5, 0.1])], [jnp.ones(3)], has_aux=True
+    )
     assert success and np.isnan(value) and np.isnan(x).all()
 
 

@@ -63,7 +63,7 @@ def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
 
 def test_the_gradient_of_a_sharded_batch():
     slopes = jax.jit(jax.grad(lambda points: jax.vmap(fit)(points).sum()))(sharded(POINTS))
-    assert_allclose(slopes, POINTS == MEDIANS[:, None], atol=1e-6)
+    assert_allclose(slopes, MEDIANS[:, None] == POINTS, atol=1e-6)
 
 
 def test_a_nested_batch():
@@ -127,7 +127,9 @@ def test_a_batch_over_two_processes():
     env = os.environ | {"no_grpc_proxy": "127.0.0.1"}
     workers = [
         subprocess.Popen(
-            [sys.executable, "-c", WORKER, address, str(rank)], cwd=Path(__file__).parents[1], env=env
+            [sys.executable, "-c", WORKER, address, str(rank)],
+            cwd=Path(__file__).parents[1],
+            env=env,
         )
         for rank in range(2)
     ]

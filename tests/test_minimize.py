@@ -26,7 +26,11 @@ SOLVABLE = {
     "very near": (lambda x: jnp.abs(1e8 * x - 1).sum(), [0, 0], 0),
     "one shallow direction": (lambda x: jnp.abs(x[0] - 1) + jnp.abs(1e-6 * x[1] - 0.1), [0, 0], 0),
     "NaN beyond the domain": (lambda x: (x * jnp.log(x)).sum(), [5, 9], -2 / np.e),
-    "infinite beyond the domain": (lambda x: jnp.where(x > 0, x + 1 / x, jnp.inf).sum(), [9, 30], 4),
+    "infinite beyond the domain": (
+        lambda x: jnp.where(x > 0, x + 1 / x, jnp.inf).sum(),
+        [9, 30],
+        4,
+    ),
 }
 UNSOLVABLE = {
     "linear fall": (lambda x: x[0] + jnp.abs(x[1]), [0, 0], Status.UNBOUNDED),
@@ -139,7 +143,9 @@ def test_a_second_call_compiles_nothing():
     assert (first.fun, second.fun) == pytest.approx((2.5, 5))
     # A closure that is rebound, as in a notebook, must not get the old program.
     data = np.zeros(3)
-    assert jb.minimize(fun, np.ones(3), (4.0, 1, "a"), convex=True).fun == pytest.approx(0, abs=1e-6)
+    assert jb.minimize(fun, np.ones(3), (4.0, 1, "a"), convex=True).fun == pytest.approx(
+        0, abs=1e-6
+    )
 
 
 def test_a_supplied_oracle():

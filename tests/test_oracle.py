@@ -71,9 +71,11 @@ CONVEX_AT_ZERO = {
     "eigenvalue": lambda x: jnp.linalg.eigvalsh(x.reshape(2, 2))[-1],
     "spectral norm": lambda x: jnp.linalg.norm(x.reshape(2, 2), 2) + x[0],
     "nuclear norm": lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc") + x[0],
-    "norm in scan": lambda x: lax.scan(lambda c, a: (c + jnp.linalg.norm(a * x), c), x[0], x + 1)[0]
-    - lax.scan(lambda c, a: (c + jnp.linalg.norm(a * x), c), 0.0, x + 1)[0]
-    + lax.fori_loop(0, 2, lambda _, c: c + jnp.linalg.norm(x), 0.0),
+    "norm in scan": lambda x: (
+        lax.scan(lambda c, a: (c + jnp.linalg.norm(a * x), c), x[0], x + 1)[0]
+        - lax.scan(lambda c, a: (c + jnp.linalg.norm(a * x), c), 0.0, x + 1)[0]
+        + lax.fori_loop(0, 2, lambda _, c: c + jnp.linalg.norm(x), 0.0)
+    ),
 }
 
 

@@ -17,7 +17,10 @@ def test_luksan_vlcek():
     for problem in luksan_vlcek.everything():
         entry, oracle = entries[problem.name], jax.jit(jb.value_and_subgrad(problem.fun))
         assert problem.x0.tolist() == pytest.approx(entry["x0"])
-        assert (problem.optimum, problem.convex) == (pytest.approx(entry["f_star"]), entry["convex"])
+        assert (problem.optimum, problem.convex) == (
+            pytest.approx(entry["f_star"]),
+            entry["convex"],
+        )
         for probe in entry["probes"]:
             value, slope = oracle(np.array(probe["x"]))
             np.testing.assert_allclose(value, probe["f"], 1e-9, err_msg=problem.name)
@@ -31,7 +34,8 @@ def test_ferrier(k, value):
 
 
 @pytest.mark.parametrize(
-    ("word", "arguments"), [("name", ("Unknown",)), ("needs n", ("Brown2",)), ("n must", ("CB2", 5))]
+    ("word", "arguments"),
+    [("name", ("Unknown",)), ("needs n", ("Brown2",)), ("n must", ("CB2", 5))],
 )
 def test_mistakes_are_named(word, arguments):
     with pytest.raises(ValueError, match=word):

@@ -69,7 +69,9 @@ def test_the_envelope_of_the_absolute_value_is_huber():
 
     def huber(x, metric, weight):
         inner = jnp.abs(x) < weight / metric
-        return jnp.where(inner, metric * x**2 / 2, weight * jnp.abs(x) - weight**2 / metric / 2).sum()
+        return jnp.where(
+            inner, metric * x**2 / 2, weight * jnp.abs(x) - weight**2 / metric / 2
+        ).sum()
 
     inputs = jnp.array([3.0, 0.2, -2, 0]), jnp.array([1.0, 2, 3, 4]), 1.5
     found, wanted = (jax.jit(jax.value_and_grad(f, (0, 1, 2)))(*inputs) for f in (envelope, huber))

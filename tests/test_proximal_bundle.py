@@ -140,7 +140,9 @@ def random_solves(convex, dtype):
     return family, jax.device_get(jax.jit(solve)(x0, data))
 
 
-@pytest.mark.parametrize(("convex", "dtype"), [(True, "float64"), (False, "float64"), (True, "float32")])
+@pytest.mark.parametrize(
+    ("convex", "dtype"), [(True, "float64"), (False, "float64"), (True, "float32")]
+)
 def test_no_false_success(convex, dtype):
     family, result = random_solves(convex, dtype)
     errors = relative_error(result.fun, family.optimum)

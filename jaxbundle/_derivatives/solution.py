@@ -53,9 +53,9 @@ def find(
     near = converged & bundle.used & (cuts.spread == 0) & ((bundle.weights > 0) | tight)
     # The other cuts may lie where derivatives overflow.
     points = jnp.where(near[:, None], cuts.point, x)
-    points, slopes, turns, bends = jax.vmap(
-        functools.partial(_closer, slope_at, problem, x)
-    )(points, cuts.slope)
+    points, slopes, turns, bends = jax.vmap(functools.partial(_closer, slope_at, problem, x))(
+        points, cuts.slope
+    )
     gaps = jnp.where(near, jnp.abs(gaps - bends), jnp.inf)
     weights = jnp.where(near, bundle.weights, 0)
     residual = minorant.slope + dot(weights, slopes + turns - cuts.slope)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, norm, ratio
+from .._arrays import norm, ratio
 from .._metrics.base import Dense, Diagonal, Metric
 from .._model import model as models
 from .._model.model import Candidate, Model
@@ -44,8 +44,7 @@ def nominal_decrease(candidate: Candidate) -> Array:
 
 def remote(model: Model, candidate: Candidate, answer: Answer) -> Array:
     """Whether the answer's cut passes too far below the centre to shape the next candidate."""
-    centre = model.centre
-    error = centre.value - answer.value - dot(answer.slope, centre.point - answer.point)
+    error = answer.cut.error_at(model.centre)
     return answer.finite & (jnp.abs(error) > _REMOTE * nominal_decrease(candidate))
 
 

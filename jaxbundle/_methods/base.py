@@ -6,10 +6,12 @@ import numbers
 from collections.abc import Collection
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from .._model.bundle import Bundle
 from .._problem import Answer, Minorant, Problem
+from .._status import Status
 
 State = TypeVar("State")
 
@@ -65,6 +67,20 @@ class Method(abc.ABC, Generic[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         return Report()
+
+
+def overtaken(
+    problem: Problem, proposal: Proposal, proof: Minorant | None, least: Array, first_value: Array
+) -> Array:
+    """Whether a method claims success clearly above the `least` value seen.
+
+    Without convexity a trial point may lie lower than the stationary point that was found, in
+    another basin. That point would be returned, so the method must start again from it.
+    """
+    if proof is None:
+        return jnp.asarray(False)
+    magnitude = jnp.abs(least) + jnp.minimum(jnp.abs(first_value - least), 1)
+    return (proposal.status == Status.CONVERGED) & (least < proof.value - problem.tol * magnitude)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -82,7 +82,7 @@ class EpsilonDescent(Confirmed[State]):
 
     def _start(self, problem: Problem, answer: Answer, model: Model, last: State | None) -> State:
         centre, zero = (
-            Minorant(answer.point, answer.value, answer.slope),
+            answer.cut,
             jnp.zeros_like(answer.value),
         )
         length = gauges.first_length(problem, answer)
@@ -146,10 +146,10 @@ class EpsilonDescent(Confirmed[State]):
     def _learn(self, problem: Problem, inner: State, answer: Answer, model: Model) -> State:
         """Step c: one trial of the line search."""
         centre, epsilon, projection, (t, left, right, at_left, trials), nulls = inner
-        here = Minorant(answer.point, answer.value, answer.slope)
+        here = answer.cut
         gain, rate = centre.value - answer.value, projection.rate
         derivative = -dot(answer.slope, ratio(projection.slope, norm(projection.slope)))
-        error = jnp.abs(gain + dot(answer.slope, answer.point - centre.point))
+        error = jnp.abs(answer.cut.error_at(centre))
         falls = answer.finite & (gain >= float(self.m1) * t * rate) & (gain > 0)
         turns = answer.finite & (derivative >= -float(self.m2) * rate)
 

@@ -191,9 +191,7 @@ class GeneralizedBundle(Regularized[State]):
         penalty = self._penalty(problem, centre.point, answer.point)
         finite = answer.finite & penalty.finite
         gain = centre.value - answer.value
-        error = _error(
-            problem, state, gain + dot(answer.slope, answer.point - centre.point), penalty
-        )
+        error = _error(problem, state, answer.cut.error_at(centre), penalty)
         if problem.convex:
             delta = (step.decrease + step.error) / 2  # (34)
             descent = finite & (gain >= _M_L * delta)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._arrays import counter, dot, norm, ratio, select
 from .._problem import Answer, Problem, shortfall
 from .._status import RUNNING, Status, first_status
-from .base import Method, Proposal, Report
+from .base import Method, Proposal, Report, overtaken
 
 # The most times that the weight may fall, and the most calls that one restoration may take.
 _FALLS, _RESTORATION = 4, 40
@@ -91,10 +91,10 @@ def _adapted(
 class ExactPenalty(Method[State]):
     """Minimize f + weight * (the largest violation), and raise the weight until that is feasible.
 
-    Beyond the sum of the Lagrange multipliers the penalty has the constrained minimizers
-    (Lemarechal 1989, section 2). Whatever the weight, a feasible point whose value is the least of
-    the penalty is optimal. The inner method ends near such a point, and Newton steps on the
-    violation restore the last digits of feasibility.
+    Beyond the sum of the Lagrange multipliers the penalty has the constrained minimizers. Whatever
+    the weight, a feasible point whose value is the least of the penalty is optimal. The inner
+    method ends near such a point, and Newton steps on the violation restore the last digits of
+    feasibility.
     """
 
     method: Method
@@ -137,8 +137,11 @@ class ExactPenalty(Method[State]):
             lambda inner: self.method._propose(self._inner(problem), inner),
             state.inner,
         )
-        running, last = proposal.status == RUNNING, select(resting, state.last, lowest)
+        last = select(resting, state.last, lowest)
         least, reached = (_penalized(a, state.weight.value).value for a in (lowest, last))
+        proof = self.method._report(self._inner(problem), inner).minorant
+        afresh = ~resting & overtaken(problem, proposal, proof, least, state.first_value)
+        running = (proposal.status == RUNNING) | afresh
         variation = jnp.minimum(jnp.abs(state.first_value - least), 1)
         margin = problem.tol * (jnp.abs(least) + variation)
         attained = (shortfall(problem, lowest) == 0) | (state.feasible_value <= least + 2 * margin)
@@ -155,7 +158,7 @@ class ExactPenalty(Method[State]):
             (hopeless & (slight | jnp.isfinite(state.feasible_value)), Status.PRECISION_LIMIT),
             (hopeless, Status.INFEASIBLE),
         )
-        restart = failed | (weight.value != state.weight.value)
+        restart = afresh | failed | (weight.value != state.weight.value)
         descents = state.earlier_descents + proposal.descents
         state = state._replace(
             inner=inner,

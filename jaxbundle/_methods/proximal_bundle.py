@@ -127,7 +127,7 @@ class ProximalBundle(Method[State]):
         step, gain = answer.point - before.centre.point, before.centre.value - answer.value
         # Beside a wall, even the nudge of a recheck can gain.
         descent |= candidate.recheck & answer.finite & (gain > levels.aim)
-        error = gain + dot(answer.slope, step)
+        error = answer.cut.error_at(before.centre)
         predicted, factor = candidate.decrease, jnp.ones_like(gain)
         if kind == "hessian":
             predicted, factor = _second_order(state, answer, step, error, descent)
@@ -157,18 +157,12 @@ class ProximalBundle(Method[State]):
         return State(
             model=models.observe(problem, before, answer, descent, self.noise),
             metric=metric,
-            t=lax.cond(
-                (t == 0) & answer.finite, lambda: self._first_t(problem, state, answer), lambda: t
-            ),
+            t=lax.cond((t == 0) & answer.finite, lambda: _first_t(problem, answer), lambda: t),
             stretch=stretch,
             candidate=candidate,
             streak=step_size.streak_after(state.streak, descent),
             closing=closing,
         )
-
-    def _first_t(self, problem: Problem, state: State, answer: Answer) -> Array:
-        """After a start with a zero slope, where the metric is the identity."""
-        return ratio(gauges.first_length(problem, answer), norm(answer.slope))
 
     def _reset(self, problem: Problem, model: Model, candidate: Candidate) -> tuple[Any, Array]:
         """The metric of the stopping test. One that has shrunk across the kinks hardly sees the
@@ -184,7 +178,14 @@ class ProximalBundle(Method[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         model = state.model
-        return Report(models.minorant(model, state.candidate), model.bundle, model.normals)
+        # A cut's value may be too high by the noise, and the best value too low.
+        candidate = state.candidate._replace(error=state.candidate.error + 2 * self.noise)
+        return Report(models.minorant(model, candidate), model.bundle, model.normals)
+
+
+def _first_t(problem: Problem, answer: Answer) -> Array:
+    """After a start with a zero slope, where the metric is the identity."""
+    return ratio(gauges.first_length(problem, answer), norm(answer.slope))
 
 
 def _learn(metric: Any, image: Array, v: Array, floor: Array) -> Any:

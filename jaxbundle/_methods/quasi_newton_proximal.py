@@ -237,7 +237,7 @@ class QuasiNewtonProximal(Method[State]):
         return select(jnp.isfinite(metric.factor).all(), metric, old)
 
     def _report(self, problem: Problem, state: State) -> Report:
-        return Report(state.minorant, state.model.bundle)
+        return Report(state.minorant, state.model.bundle, state.model.normals)
 
 
 def _iterate(state: State, gradient: Array) -> Iterate:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import counter, dot, norm, outer, ratio, select
+from .._arrays import counter, dot, norm, ratio, select
+from .._metrics import updates
+from .._metrics.base import Dense
 from .._model import gauge as gauges
 from .._model import model as models
 from .._model.model import Model
@@ -74,11 +76,8 @@ class RAlgorithm(Confirmed[State]):
         growth = jnp.where(steps > 10, 2, jnp.where(steps >= 3, 1.2, 1)).astype(aim.dtype)
         walking = inner._replace(point=answer.point, length=inner.length * growth, steps=steps)
 
-        change = dot(answer.slope - inner.slope, inner.factor)
-        unit = ratio(change, norm(change))
-        factor = inner.factor - (1 - 1 / float(self.dilation)) * outer(
-            dot(inner.factor, unit), unit
-        )
+        change = answer.slope - inner.slope
+        factor = updates.shor(Dense(inner.factor), change, float(self.dilation)).factor
         # Only the product of B and the length matters; B alone would underflow.
         size = jnp.abs(factor).max()
         small = -steps.astype(aim.dtype) * dot(inner.slope, step) <= aim

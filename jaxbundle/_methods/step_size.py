@@ -1,4 +1,4 @@
-"""How t follows the outcome of each step (Kiwiel 1990)."""
+"""How t follows the outcome of each step."""
 
 from typing import NamedTuple
 

@@ -123,7 +123,7 @@ class VariableMetricBundle(Method[State]):
         differ by v. By Proposition 5 the envelope has those gradients at points u = r + W v apart.
         """
         model, candidate = state.model, state.candidate
-        t = _step_size(state)
+        t = state.t
         metric = updates.scaled(state.metric, t)
         # `pull` is M r.
         if self.pair == "objective":
@@ -147,7 +147,8 @@ class VariableMetricBundle(Method[State]):
         return formula(metric, u, v, pull + v)
 
     def _report(self, problem: Problem, state: State) -> Report:
-        return Report(models.minorant(state.model, state.candidate), state.model.bundle)
+        model = state.model
+        return Report(models.minorant(model, state.candidate), model.bundle, model.normals)
 
 
 def _step_size(state: State) -> Array:

@@ -11,7 +11,7 @@ MEMORY = 7
 
 
 class Limited(NamedTuple):
-    """The BFGS updates of diag(factor)^2 by the last few pairs, newest first (Nocedal 1980).
+    """The BFGS updates of diag(factor)^2 by the last few pairs, newest first.
 
     Each pair is scaled to <u, v> = 1; an empty one is zero.
     """

@@ -72,6 +72,11 @@ def average(bundle: Bundle, stacked: Any) -> Any:
     return jax.tree.map(mean, stacked)
 
 
+def doubted(bundle: Bundle, tol: Array) -> Array:
+    """Whether the multipliers lean on the cut at x0."""
+    return dot(bundle.weights, bundle.cuts.doubt) > tol
+
+
 def drop(bundle: Bundle, unwanted: Array) -> Bundle:
     weights = jnp.where(unwanted, 0, bundle.weights)
     return bundle._replace(used=bundle.used & ~unwanted, weights=weights)

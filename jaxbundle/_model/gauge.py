@@ -60,10 +60,12 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array) -> Arr
 
     That is the way travelled, plus the distance over which the steepest slope seen would change f
     by its whole size. Neither depends on the units of x or f, nor on a step size that may have
-    collapsed.
+    collapsed. A valley may run across the coordinates, so each is granted the longest way of any,
+    measured in f.
     """
-    far = jnp.minimum(ratio(magnitude, gauge.steepest), _extent(problem, point) / problem.eps)
-    return jnp.abs(point - problem.x0) + far
+    way, limit = jnp.abs(point - problem.x0), _extent(problem, point) / problem.eps
+    far = ratio(magnitude + (way * gauge.steepest).max(), gauge.steepest)
+    return jnp.maximum(way, jnp.minimum(far, limit))
 
 
 def least_reach(problem: Problem, point: Array, magnitude: Array, slopes: Array) -> Array:

@@ -79,11 +79,13 @@ def default_capacity(size: int, bounded: bool = False) -> int:
 
 
 def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None = None) -> Model:
-    bundle = bundles.start(answer, capacity or default_capacity(problem.size, problem.box is not None))
+    bundle = bundles.start(
+        answer, capacity or default_capacity(problem.size, problem.box is not None)
+    )
     zero, no = jnp.zeros_like(answer.value), jnp.asarray(False)
     return Model(
         bundle=bundle,
-        centre=Minorant(answer.point, answer.value, answer.slope),
+        centre=answer.cut,
         gauge=gauges.start(answer),
         normals=jnp.zeros(subproblem.count_rows(problem, metric), zero.dtype),
         eta=zero,
@@ -215,9 +217,8 @@ def candidate(
     if guesses is not None:
         optimal &= ~guesses[0]
 
-    doubt = model.bundle.cuts.doubt
-    recheck = optimal & (dot(step.weights, doubt) > problem.tol)
-    model = model._replace(unwanted=recheck & (doubt > 0))
+    recheck = optimal & bundles.doubted(model.bundle, problem.tol)
+    model = model._replace(unwanted=recheck & (model.bundle.cuts.doubt > 0))
     if not problem.convex and noise == 0:
         model, distant = _confine(problem, model, levels, optimal)
         recheck |= distant
@@ -305,7 +306,7 @@ def observe(
     gain = jnp.where(descent, old.value - answer.value, 0)
     wider = model.radius * jnp.where(descent, 4, 1.5)
     model = model._replace(
-        centre=select(descent, Minorant(answer.point, answer.value, answer.slope), old),
+        centre=select(descent, answer.cut, old),
         gauge=gauges.update(model.gauge, answer),
         radius=jnp.where(answer.finite, wider, jnp.sqrt(dot(step, step)) / 4),
         probing=model.probing & (gain <= aim),

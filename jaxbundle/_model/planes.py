@@ -47,7 +47,7 @@ def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float) -> Array
 def moved(slope: Array, error: Array, hessian: Array, offset: Array) -> tuple[Array, Array]:
     """The slope and error of a cut once its Hessian has carried it by `offset`, to the centre.
 
-    This is the model of Luksan and Vlcek (1998). It is no minorant, and so proves nothing.
+    As in a bundle-Newton method, it is no minorant, and so proves nothing.
     """
     turn = dot(hessian, offset)
     bend = dot(turn, offset) / 2

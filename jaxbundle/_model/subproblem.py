@@ -149,7 +149,7 @@ def _by_clipping(
 
     With a diagonal metric the step is the clipped free step. Solve the QP on the coordinates that
     are not clipped, search the dual along the change, and repeat until those stay the same. Any
-    other metric keeps only its diagonal on coordinates that meet a bound (Bertsekas 1982).
+    other metric keeps only its diagonal on coordinates that meet a bound.
     """
     diagonal, eps = metric.diagonal(), float(jnp.finfo(t.dtype).eps)
     simplex, has_rows = jnp.arange(planes.used.size) < count, planes.used.size > count

@@ -20,7 +20,7 @@ def descend(program: Program, lengths: Array, weights: Array) -> Array:
 
 
 def _project(program: Program, target: Array, steps: Array) -> Array:
-    """The nearest feasible point in the scaled norm (Michelot 1986); each pass drops a weight."""
+    """The nearest feasible point in the scaled norm; each pass drops a weight."""
 
     def shifted(support: Array) -> Array:
         level = (jnp.where(support, target, 0).sum() - 1) / jnp.where(support, steps, 0).sum()

@@ -5,6 +5,7 @@ accelerator. A CPU is ten times faster taking the lanes one after another.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -69,9 +70,7 @@ def _batchable(
             return [next(own if flag else common) for flag in batched]
 
         def in_sequence(lanes: Sequence[Any], shared: Sequence[Any]) -> Run:
-            # An outer vmap meets this rule again.
-            one = _batchable(lane, lane, vectorized)
-            return lax.map(lambda own: one(*merged(own, shared)), lanes)
+            return lax.map(lambda own: lane(*merged(own, shared)), lanes)
 
         def in_step(lanes: Sequence[Any], shared: Sequence[Any]) -> Run:
             assert vectorized is not None
@@ -83,9 +82,17 @@ def _batchable(
             ways = dict.fromkeys(SEQUENTIAL_PLATFORMS, in_sequence)
             return lax.platform_dependent(lanes, shared, default=in_step, **ways)
 
-        lanes = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
-        shared = [leaf for leaf, flag in zip(leaves, batched, strict=True) if not flag]
-        end = _sharding.by_device(on_platform, lanes, shared)
+        def spread(way: Callable[..., Run], *leaves: Any) -> Run:
+            lanes = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
+            shared = [leaf for leaf, flag in zip(leaves, batched, strict=True) if not flag]
+            return _sharding.by_device(way, lanes, shared)
+
+        # An outer vmap meets this rule again, with the whole batch as its lane.
+        end = _batchable(
+            functools.partial(spread, on_platform),
+            functools.partial(spread, in_sequence),
+            None if vectorized is None else functools.partial(spread, in_step),
+        )(*leaves)
         return end, jax.tree.map(lambda _: True, end)
 
     return solve

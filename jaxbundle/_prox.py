@@ -84,7 +84,7 @@ def _checked(x: Any, metric: Any, options: dict[str, Any]) -> tuple[Any, Array]:
         metric = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
     if getattr(metric, "shape", None) not in [(), (n,), (n, n)]:
         raise ValueError(f"metric must be a scalar, a diagonal like x, or a {n} x {n} matrix")
-    matrix = lax.stop_gradient(metric).astype(layout.dtype) if traced else np.asarray(metric, float)
+    matrix = xp.asarray(lax.stop_gradient(metric) if traced else metric, float)
     sizes = xp.linalg.eigvalsh(matrix + matrix.T) if matrix.ndim == 2 else matrix
     semidefinite = xp.all(sizes >= -(layout.eps**0.75) * xp.abs(sizes).max())
     if traced:

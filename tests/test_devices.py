@@ -66,8 +66,10 @@ def test_the_gradient_of_a_sharded_batch():
     assert_allclose(slopes, MEDIANS[:, None] == POINTS, atol=1e-6)
 
 
-def test_a_nested_batch():
-    found = jax.jit(jax.vmap(jax.vmap(fit)))(sharded(POINTS.reshape(2, 2, 6, 2)))
+@pytest.mark.parametrize("spec", [P("d"), P(None, "d")], ids=["outer", "inner"])
+def test_a_nested_batch(spec):
+    points = jax.device_put(POINTS.reshape(2, 2, 6, 2), NamedSharding(mesh(), spec))
+    found = jax.jit(jax.vmap(jax.vmap(fit)))(points)
     assert_allclose(found, MEDIANS.reshape(2, 2, 2), atol=1e-6)
 
 

@@ -27,7 +27,7 @@ def test_luksan_vlcek():
             np.testing.assert_allclose(slope, probe["g"], 1e-8, 1e-9, err_msg=problem.name)
 
 
-@pytest.mark.parametrize(("k", "value"), enumerate([13.595673835, 19.3203314613, 1.5307677312]))
+@pytest.mark.parametrize(("k", "value"), [(0, 13.595673835), (1, 19.3203314613), (2, 1.5307677312)])
 def test_ferrier(k, value):
     problem = problems.get(problems.FERRIER[k], 10)
     assert float(problem.fun(problem.x0)) == pytest.approx(value, 1e-10)

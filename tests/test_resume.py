@@ -91,7 +91,7 @@ def test_a_state_of_another_call_is_refused(stopped, change, message):
 def test_what_is_no_state_of_this_format_is_refused(stopped):
     with pytest.raises(ValueError, match="resume has the format version 99"):
         solve(resume=stopped.state | {"format_version": 99})
-    with pytest.raises(ValueError, match="only one has progress.nfev"):
+    with pytest.raises(ValueError, match=r"only one has progress\.nfev"):
         solve(resume={k: v for k, v in stopped.state.items() if k != "progress.nfev"})
     with pytest.raises(TypeError, match="resume must be the state"):
         solve(resume=stopped)

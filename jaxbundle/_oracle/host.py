@@ -29,9 +29,10 @@ class Bridge:
         static, traced = _arguments.split(args)
         if not self._has_aux or _shapes(traced) in self._aux:
             return
-        x, arrays = _on_host((start(), traced))
+        inputs = _on_host((start(), traced))
+        x, arrays = _on_host(inputs)
         output = self._fn(x, *static.merge(arrays))
-        self._first = (x, arrays), output
+        self._first = inputs, output
         self._aux[_shapes(traced)] = jax.tree.map(_shape, self._parts(output)[1])
 
     def oracle(self) -> Supplied:

@@ -2,8 +2,6 @@
 
 Algorithm 2 minimizes the sum of |1 - <a_i, x>^2| in two variables, for 16 weights and three
 regularizers. The paper gives neither its a_i nor its start, so these are drawn from a seed.
-
-Run `python -m benchmarks.constant_modulus`.
 """
 
 import jax
@@ -13,7 +11,8 @@ from jax import Array
 
 import jaxbundle as jb
 from jaxbundle import regularizers
-from jaxbundle._methods.generalized_bundle import GeneralizedBundle
+
+from .report import markdown
 
 LEVEL = 1e-4
 MAX_EVALS = 2000
@@ -41,7 +40,7 @@ def calls(name: str, instances: int = 11, seed: int = 0) -> np.ndarray:
     A method's options select its compiled program, while `args` do not. The weight w on f gives
     the same steps as the weight 1 on f / w, so one program serves all weights.
     """
-    method = GeneralizedBundle(regularizer=REGULARIZERS[name], weight=1.0)
+    method = jb.GeneralizedBundle(regularizer=REGULARIZERS[name], weight=1.0)
     rng = np.random.default_rng(seed)
     counts = np.full((len(WEIGHTS), instances), np.inf)
     for column in range(instances):
@@ -68,9 +67,4 @@ def table(instances: int = 11, seed: int = 0) -> str:
         figures = [*paper, np.median(paper), max(paper)]
         columns.append([f"{name}, paper", *(f"{figure:g}" for figure in figures), ""])
     header, *rows = zip(*columns, strict=True)
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---:"] * len(header), *rows])
-
-
-if __name__ == "__main__":
-    print(f"Oracle calls until f <= {LEVEL:g}\n")
-    print(table())
+    return markdown(header, rows)

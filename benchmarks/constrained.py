@@ -1,6 +1,6 @@
 """Random polyhedral problems under linear constraints, and primal recovery on Lagrangian duals.
 
-Both are judged by HiGHS. Run `python -m benchmarks.constrained`.
+Both are judged by HiGHS.
 """
 
 import functools
@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 import jaxbundle as jb
 
 from . import data, instances
+from .report import markdown, relative_error, status
 
 KINDS = ("plain", "equalities", "redundant rows", "degenerate vertex", "badly scaled rows")
 DUALS = ("scp41", "scpa1", "d10200", "c20400")
@@ -108,15 +109,10 @@ def recovery(name: str) -> tuple[jb.Result, float, float]:
     return res, max(excess.max(), 0), abs(program["c"] @ primal - best) / abs(best)
 
 
-def _markdown(header: list[str], rows: list[list[Any]]) -> str:
-    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
 def random_table(count: int = 500) -> str:
     problems, optima = family(count)
     res = solver()(problems)
-    errors = np.abs(np.asarray(res.fun) - optima) / (1 + np.abs(optima))
+    errors = np.abs(relative_error(res.fun, optima))
     success, calls, rows = np.asarray(res.success), np.asarray(res.nfev), []
     for i, kind in enumerate(KINDS):
         own = slice(i, None, len(KINDS))
@@ -131,23 +127,17 @@ def random_table(count: int = 500) -> str:
         "worst error",
         "median calls",
     ]
-    return _markdown(header, rows)
+    return markdown(header, rows)
 
 
 def recovery_table() -> str:
     rows = []
     for name in DUALS:
         res, violation, error = recovery(name)
-        status = jb.Status(int(res.status)).name
-        rows.append([name, status, res.nfev, f"{violation:.0e}", f"{error:.0e}"])
-    return _markdown(["dual", "status", "calls", "primal violation", "error of its cost"], rows)
+        rows.append([name, status(res), res.nfev, f"{violation:.0e}", f"{error:.0e}"])
+    return markdown(["dual", "status", "calls", "primal violation", "error of its cost"], rows)
 
 
 def table() -> str:
     """Two Markdown tables; errors and violations are relative."""
-    with jax.enable_x64():
-        return f"{random_table()}\n\n{recovery_table() if data.available() else data.MISSING}"
-
-
-if __name__ == "__main__":
-    print(table())
+    return f"{random_table()}\n\n{recovery_table() if data.available() else data.MISSING}"

@@ -3,6 +3,8 @@
 import functools
 import resource
 import timeit
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +18,8 @@ import jaxbundle as jb
 from . import data, fits, luksan_vlcek, peers
 from .report import in_new_process, markdown, once, relative_error, seconds
 
-_START = "import jax, time; jax.config.update('jax_enable_x64', True); "
 
-
-def _scipy_bfgs(oracle, x0: Array) -> float:
+def _scipy_bfgs(oracle: Callable[..., Any], x0: Array) -> float:
     def on_host(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = oracle(x)
         return float(value), np.asarray(slope)
@@ -66,7 +66,7 @@ def first_solve(ours: bool) -> float:
 def overhead_table() -> str:
     def first(ours: bool) -> float:
         code = f"from benchmarks import costs; print(costs.first_solve({ours}))"
-        return in_new_process(_START + code)[0]
+        return in_new_process(code)[0]
 
     x0 = jnp.zeros(5)
     calls = [functools.partial(solver, x0, 1) for solver in (_ours, _theirs)]
@@ -82,7 +82,7 @@ def overhead_table() -> str:
     return markdown(["", "jaxbundle", "other", "", "ratio"], [[*r, r[1] / r[2]] for r in rows])
 
 
-def _measured(compiled, *args: Array) -> None:
+def _measured(compiled: Callable[..., Any], *args: Array) -> None:
     """Print the seconds of a run, and the megabytes by which it raised the process's peak."""
 
     def peak() -> float:
@@ -117,7 +117,7 @@ def growth_table() -> str:
         ("L1 fits of 100 x 10, the whole `Result`", "many_fits", 10_000),
         ("variables of ChainedLQ, 20 calls", "many_variables", 100_000),
     ]:
-        code = _START + "from benchmarks import costs; costs.{}({})"
+        code = "from benchmarks import costs; costs.{}({})"
         small, large = (np.array(in_new_process(code.format(name, s))) for s in (size, 10 * size))
         growth = large / small
         rows.append([f"{size:,} {label}", small[0], "", small[1], ""])

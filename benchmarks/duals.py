@@ -16,7 +16,7 @@ LEVEL, SUBGRADIENT_CALLS = 1e-4, 5000
 
 
 def _until_level(dual: instances.Dual, result: jb.Result, **options: Any) -> tuple[float, Any]:
-    """The calls to LEVEL, and a compiled run that makes just those, or all if it never gets there."""
+    """The calls to LEVEL, and a compiled run of just those, or of all if it never gets there."""
     calls = calls_to(LEVEL, result, dual.optimum)
     run = functools.partial(dual.solve, max_evals=int(min(calls, result.nfev)), **options)
     run()

@@ -1,6 +1,7 @@
 """Other solvers of a batch of fits. Each maps stacked (a, y) to the objective at its answers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import cvxpy
 import jax
@@ -12,8 +13,6 @@ import scipy.optimize
 from jax import Array, lax
 
 from . import fits
-
-Fit = Callable[[Array, Array], Array]
 
 ADAM_STEPS, ADAM_RATES = 2000, (0.01, 0.03, 0.1, 0.3, 1.0)
 LBFGS_STEPS = 200
@@ -61,7 +60,7 @@ def adam(kind: str, a: Array, y: Array, rate: Array) -> Array:
     """The best value seen while the rate decays to 1e-7 of its start."""
     optimizer = optax.adam(lambda k: rate * 1e-7 ** (k / ADAM_STEPS).astype(a.dtype))
 
-    def step(carry, _):
+    def step(carry: Any, _: None) -> tuple[Any, Array]:
         w, state = carry
         value, slope = jax.value_and_grad(fits.LOSSES[kind])(w, a, y)
         update, state = optimizer.update(slope, state)
@@ -76,7 +75,7 @@ def lbfgs(kind: str, a: Array, y: Array) -> Array:
     def loss(w: Array) -> Array:
         return fits.LOSSES[kind](w, a, y)
 
-    def step(carry, _):
+    def step(carry: Any, _: None) -> tuple[Any, Array]:
         w, state = carry
         value, slope = optax.value_and_grad_from_state(loss)(w, state=state)
         update, state = optimizer.update(slope, state, w, value=value, grad=slope, value_fn=loss)

@@ -1,5 +1,6 @@
 """What the benchmarks share: errors, counts, clocks and Markdown."""
 
+import os
 import subprocess
 import sys
 import timeit
@@ -37,10 +38,11 @@ def seconds(*runs: Callable[[], Any], rounds: int = 5) -> np.ndarray:
     return np.min([[once(run) for run in runs] for _ in range(rounds)], 0)
 
 
-def in_new_process(code: str) -> list[float]:
-    """The numbers that some Python code prints."""
+def in_new_process(code: str, **variables: str) -> list[float]:
+    """The numbers that some Python code prints, run in float64 with these environment variables."""
     command, root = [sys.executable, "-c", code], Path(__file__).parents[1]
-    return [float(word) for word in subprocess.check_output(command, cwd=root).split()]
+    environment = os.environ | {"JAX_ENABLE_X64": "1"} | variables
+    return list(map(float, subprocess.check_output(command, cwd=root, env=environment).split()))
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

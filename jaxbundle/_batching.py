@@ -32,19 +32,22 @@ def run(
         oracle: Any = _sharding.portable(driver.objective, data, problem.x0)
         driver = dataclasses.replace(driver, objective=oracle)
 
+    def arguments(leaves: Sequence[Any]) -> tuple[Problem, list[Any], Run, Array]:
+        return jax.tree.unflatten(structure, leaves)
+
     @jax.jit
     def quiet(*leaves: Any) -> Run:
-        return driver.run(*structure.unflatten(leaves))
+        return driver.run(*arguments(leaves))
 
     def reporting(*leaves: Any) -> Run:
         if bar is None:
             return quiet(*leaves)
-        return driver.run(*structure.unflatten(leaves), notify=bar.report)
+        return driver.run(*arguments(leaves), notify=bar.report)
 
     def lane(*leaves: Any) -> Run:
         end = _fusion.fused(quiet, *leaves)
         if bar is not None:
-            before = structure.unflatten(leaves)[2].progress
+            before = arguments(leaves)[2].progress
             bar.report(end.progress.nfev - before.nfev, end.progress.best.value)
         return end
 

@@ -17,8 +17,8 @@ def as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        sides = (np.squeeze(np.asarray(side, float)) for side in (bounds.lb, bounds.ub))
-        return _checked(*sides, layout)
+        lb, ub = (np.squeeze(np.asarray(side, float)) for side in (bounds.lb, bounds.ub))
+        return _checked(lb, ub, layout)
     if (
         not isinstance(bounds, list | tuple | np.ndarray | jax.Array)
         or getattr(bounds, "ndim", 1) == 0

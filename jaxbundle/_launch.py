@@ -27,10 +27,8 @@ def launch(plan: Plan, inputs: Inputs, limit: int, resume: Any) -> Result:
     program = _Program(plan) if plan.static.holds_tracers() else _program(plan)
     state = None if resume is None else _state.migrated(resume)
     if program.bridge is not None:
-        program.bridge.prepare(
-            *plan.static.merge(inputs.traced)[:2],
-            start=lambda: _first_point(plan, inputs),
-        )
+        fun, args, _ = plan.static.merge(inputs.traced)
+        program.bridge.prepare(fun, args, start=lambda: _first_point(plan, inputs))
     try:
         if state is not None:
             state = program.checked(inputs, state)
@@ -102,7 +100,7 @@ class _Program:
 
     def in_stretches(self, inputs: Inputs, limit: int, state: Any) -> Result:
         leaves, structure = jax.tree.flatten(inputs)
-        key = structure, tuple(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+        key = structure, tuple(map(jax.typeof, leaves)), jax.dtypes.canonicalize_dtype(float)
         nfev, stretch = (
             0 if state is None else int(state["progress.nfev"]),
             self.stretches.get(key, 1),

@@ -112,7 +112,8 @@ def _composite_oracle(y: Any, fun: Supplied, args: Any, x: Any, metric: Array) -
     value, slope = fun(y, *args)
     leaves, structure = jax.tree.flatten(y)
     parts = xp.split(pull, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    pull = structure.unflatten([p.reshape(a.shape) for p, a in zip(parts, leaves, strict=True)])
+    parts = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+    pull = jax.tree.unflatten(structure, parts)
     return value + term, jax.tree.map(lambda a, b: a + xp.asarray(b), pull, slope)
 
 

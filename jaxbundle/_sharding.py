@@ -85,7 +85,9 @@ def portable(
     """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*examples)
     structure = jax.tree.structure(shapes)
-    return lambda *args: structure.unflatten(_evaluate(closed, axes, *jax.tree.leaves(args)))
+    return lambda *args: jax.tree.unflatten(
+        structure, _evaluate(closed, axes, *jax.tree.leaves(args))
+    )
 
 
 def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any]:

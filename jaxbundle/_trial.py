@@ -79,7 +79,7 @@ def feasible(problem: Problem, x: Array, slack: float = 1.0) -> Array:
 
 
 def _retreat(problem: Problem, x: Array, reference: Array) -> Array:
-    """x if it is feasible; where the projection has failed, the last such point on the way to it."""
+    """x if it is feasible; if the projection has failed, the last such point on the way to it."""
     if problem.rows is None:
         return x
     normals, limits = problem.rows

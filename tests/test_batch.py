@@ -7,9 +7,10 @@ import pytest
 
 import jaxbundle as jb
 from benchmarks import fits
+from benchmarks.report import relative_error
 from jaxbundle import _batching
 
-from .support import optimized, relative_error
+from .support import optimized
 
 
 def fit(a, y):

@@ -14,9 +14,8 @@ from jax import lax
 
 import jaxbundle as jb
 from benchmarks import constrained
+from benchmarks.report import relative_error
 from jaxbundle import Status
-
-from .support import relative_error
 
 INF = np.inf
 LANES = 100

@@ -10,10 +10,9 @@ import pytest
 
 import jaxbundle as jb
 from benchmarks import families
+from benchmarks.report import relative_error
 from jaxbundle import Status
 from jaxbundle._methods.base import Method
-
-from .support import relative_error
 
 METHODS = [
     jb.ProximalBundle(),

@@ -9,9 +9,8 @@ from jax import lax
 from jax.nn import relu
 
 import jaxbundle as jb
+from benchmarks.report import relative_error
 from jaxbundle import Status
-
-from .support import relative_error
 
 # name: (a convex function of two variables, start, optimum)
 SOLVABLE = {

@@ -10,12 +10,12 @@ import pytest
 
 import jaxbundle as jb
 from benchmarks import families, instances, luksan_vlcek, scalable, standard
-from benchmarks.report import calls_to
+from benchmarks.report import calls_to, relative_error
 from benchmarks.suite import Suite, disguises
 from jaxbundle import problems
 from jaxbundle._oracle.interpreter import equations
 
-from .support import needs_data, relative_error
+from .support import needs_data
 
 SMALL = Suite([p for p in map(problems.get, problems.LUKSAN_VLCEK) if p.x0.size == 2])
 

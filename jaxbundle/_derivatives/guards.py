@@ -36,7 +36,7 @@ def vouched(trusted: Array, tangent: Any, causes: Any) -> Any:
         if leaf.dtype == jax.dtypes.float0:
             return leaf
         kept = jnp.where(trusted, leaf, 0)
-        spread = jnp.where(trusted, kept, total.astype(leaf.dtype))
+        spread = jnp.where(trusted, kept, jnp.asarray(total, leaf.dtype))
         # Only this function lets a linear map name its own transpose, and still be batched.
         return kept + lax.custom_linear_solve(lambda a: a, spread, forward, backward)
 

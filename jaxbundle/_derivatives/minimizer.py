@@ -52,7 +52,7 @@ def response(
     normals, hessian = normals * lengths[None, :], hessian * lengths[None, :] * lengths[:, None]
     softness = jnp.diag(jnp.where(units > 0, problem.tol + doubt, 1))
     balance = jnp.concatenate([hessian, normals.T], 1)
-    balance = jnp.where(fixed[:, None], jnp.eye(*balance.shape, dtype=x.dtype), balance)
+    balance = jnp.where(fixed[:, None], jnp.eye(x.size, balance.shape[1], dtype=x.dtype), balance)
     factors, pivots = lu_factor(jnp.block([[balance], [normals, -softness]]))
 
     # A direction that nothing resists means that the minimizer is not unique.

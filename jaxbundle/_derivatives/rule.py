@@ -138,7 +138,8 @@ def _tangent(
     if result.aux is not None:
         aux = _unbranched(objective, lambda a: objective.traced(a[1:], a[0])["aux"])
         d_aux = _jvp(aux, [x, *data], [d_x, *d_data])[1]
-    others = jax.tree.map(_zero_tangent, dataclasses.replace(result, x=None, fun=None, aux=None))
+    left_out: dict[str, Any] = dict.fromkeys(["x", "fun", "aux"])
+    others = jax.tree.map(_zero_tangent, dataclasses.replace(result, **left_out))
     return dataclasses.replace(
         vouched(jnp.asarray(False), others, causes),
         x=problem.layout.unflatten(d_x),

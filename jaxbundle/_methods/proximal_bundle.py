@@ -204,6 +204,7 @@ def _learn(metric: Any, image: Array, v: Array, floor: Array) -> Any:
 
 def _moved_planes(model: Model) -> Planes:
     bundle, centre = model.bundle, model.centre
+    assert bundle.cuts.hessian is not None
     errors, rounding = bundles.errors(bundle, centre.point, centre.value)
     offsets = centre.point[None, :] - bundle.cuts.point
     slopes, errors = jax.vmap(pieces.moved)(bundle.cuts.slope, errors, bundle.cuts.hessian, offsets)

@@ -14,9 +14,9 @@ from .._model import model as models
 from .._model.model import Candidate, Model
 from .._problem import Answer, Minorant, Problem
 from .._status import first_status
-from . import _envelope
-from ._envelope import DESCENT
+from . import envelope
 from .base import Method, Proposal, Report, check_choice, check_count
+from .envelope import DESCENT
 
 # The most trials of the line searches of patterns 1 and 3.
 _BACKTRACKS = 2
@@ -54,7 +54,7 @@ class State(NamedTuple):
     inner: Array  # calls spent on the present proximal point
     largest: Array  # the largest decrease predicted at a proximal point
     steps: Array  # n
-    idle: Array  # see `_envelope.worn`
+    idle: Array  # see `envelope.worn`
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -85,7 +85,7 @@ class QuasiNewtonProximal(Method[State]):
         return ("bounds", "constraints", "recover_primal")
 
     def _init(self, problem: Problem, answer: Answer) -> State:
-        fixed = _envelope.first_metric(answer)
+        fixed = envelope.first_metric(answer)
         metric = Dense(jnp.diag(fixed.factor))
         model = models.start(problem, answer, fixed if self.pattern == 1 else metric, self.capacity)
         candidate, zero = models.no_candidate(answer), jnp.zeros_like(answer.value)
@@ -110,7 +110,7 @@ class QuasiNewtonProximal(Method[State]):
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         def inner() -> tuple[State, Proposal]:
             model, new = models.candidate(problem, state.model, self._proximal(state), state.t)
-            t, minorant = _envelope.kept_step_size(new, state.t), models.minorant(model, new)
+            t, minorant = envelope.kept_step_size(new, state.t), models.minorant(model, new)
             after = state._replace(model=model, t=t, candidate=new, minorant=minorant)
             return after, Proposal(new.point, new.status, state.steps)
 
@@ -126,18 +126,18 @@ class QuasiNewtonProximal(Method[State]):
         passes = searching & answer.finite & (answer.value <= state.iterate.target)
 
         lower = models.descends(model, candidate, answer, DESCENT)
-        long = ~searching & ~lower & _envelope.remote(model, candidate, answer)
-        t = state.t * jnp.where(long, _envelope.shortening(model, candidate, answer), 1)
+        long = ~searching & ~lower & envelope.remote(model, candidate, answer)
+        t = state.t * jnp.where(long, envelope.shortening(model, candidate, answer), 1)
         state = state._replace(
-            t=_envelope.known_step_size(problem, answer, self._proximal(state), t),
+            t=envelope.known_step_size(problem, answer, self._proximal(state), t),
             inner=jnp.where(found | searching, 0, state.inner + 1),
             largest=jnp.maximum(state.largest, jnp.where(found, candidate.decrease, 0)),
         )
         pattern = (self._pattern_1, self._pattern_2, self._pattern_3)[self.pattern - 1]
         state, moves, ends = pattern(problem, state, answer, found, passes)
         if self.pattern != 1:
-            due, idle = _envelope.worn(problem, model, candidate, state.idle)
-            metric = select(due, _envelope.isotropic(state.metric), state.metric)
+            due, idle = envelope.worn(problem, model, candidate, state.idle)
+            metric = select(due, envelope.isotropic(state.metric), state.metric)
             state = state._replace(metric=metric, idle=idle)
         model = models.observe(problem, model, answer, moves)
         return state._replace(model=model, steps=state.steps + ends.astype(jnp.int32))
@@ -223,7 +223,7 @@ class QuasiNewtonProximal(Method[State]):
 
     def _updated(self, old: Dense, s: Array, y: Array) -> Dense:
         metric, image = old, updates.image_of(old, s)
-        y = updates.damped(s, y, image, _envelope.FLAT)
+        y = updates.damped(s, y, image, envelope.FLAT)
         # An update is slow to weaken a metric that is too strong, so scale that down first.
         # BFGS copes where the function is fixed. Near a smooth minimum no factor 2 arises.
         if self.pattern == 2 or self.update != "bfgs":
@@ -242,7 +242,7 @@ class QuasiNewtonProximal(Method[State]):
 
 def _iterate(state: State, gradient: Array) -> Iterate:
     centre, candidate = state.model.centre, state.candidate
-    target = centre.value - DESCENT * _envelope.nominal_decrease(candidate)
+    target = centre.value - DESCENT * envelope.nominal_decrease(candidate)
     return Iterate(centre.point, gradient, candidate.t, target)
 
 
@@ -253,4 +253,4 @@ def _comparable(old: Iterate, new: Iterate) -> Array:
 
 def _is_free(state: State) -> Array:
     """False while the model caps the step or confirms a stop. Then steps are plain bundle steps."""
-    return (state.candidate.fraction == 1) & ~_envelope.confirming(state.model)
+    return (state.candidate.fraction == 1) & ~envelope.confirming(state.model)

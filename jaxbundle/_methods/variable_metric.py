@@ -14,9 +14,9 @@ from .._model import model as models
 from .._model import subproblem
 from .._model.model import Candidate, Model
 from .._problem import Answer, Problem
-from . import _envelope
-from ._envelope import DESCENT
+from . import envelope
 from .base import Method, Proposal, Report, check_choice, check_count
+from .envelope import DESCENT
 
 # m' of (29).
 _WOLFE = 0.5
@@ -41,7 +41,7 @@ class State(NamedTuple):
     candidate: Candidate
     search: Search
     depth: Array  # f(x_n) less the level of (17)
-    idle: Array  # see `_envelope.worn`
+    idle: Array  # see `envelope.worn`
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class VariableMetricBundle(Method[State]):
         return ("bounds", "constraints", "recover_primal")
 
     def _init(self, problem: Problem, answer: Answer) -> State:
-        scalar = _envelope.first_metric(answer)
+        scalar = envelope.first_metric(answer)
         metric = scalar if self.update == "diagonal" else Dense(jnp.diag(scalar.factor))
         model = models.start(problem, answer, metric, self.capacity)
         t = models.first_step_size(problem, answer, metric)
@@ -96,23 +96,23 @@ class VariableMetricBundle(Method[State]):
         model, candidate = models.candidate(problem, state.model, state.metric, t)
         # The safeguard is temporary: it leaves the state's t alone.
         changed = candidate.fraction * candidate.t != t
-        t = jnp.where(changed, _envelope.kept_step_size(candidate, state.t), state.t)
+        t = jnp.where(changed, envelope.kept_step_size(candidate, state.t), state.t)
         state = state._replace(model=model, candidate=candidate, t=t)
         return state, Proposal(candidate.point, candidate.status, model.descents)
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
         model, metric, t, candidate, search, depth, idle = state
-        delta = _envelope.nominal_decrease(candidate)
+        delta = envelope.nominal_decrease(candidate)
         descent = models.descends(model, candidate._replace(decrease=delta), answer, DESCENT)
         if self.curved_search:
             descent, t, search = _curved_search(state, answer, descent)
         learns = descent & (t > 0)
         metric = lax.cond(learns, lambda: self._updated(problem, state, answer), lambda: metric)
-        t = _envelope.known_step_size(problem, answer, metric, jnp.where(learns, 1, t))
+        t = envelope.known_step_size(problem, answer, metric, jnp.where(learns, 1, t))
         depth = jnp.where(learns, (model.centre.value - answer.value) / DESCENT, depth)
         if self.update != "diagonal":
-            due, idle = _envelope.worn(problem, model, candidate, idle)
-            metric = select(due, _envelope.isotropic(metric), metric)
+            due, idle = envelope.worn(problem, model, candidate, idle)
+            metric = select(due, envelope.isotropic(metric), metric)
         model = models.observe(problem, model, answer, descent)
         return State(model, metric, t, candidate, search, depth, idle)
 
@@ -135,7 +135,7 @@ class VariableMetricBundle(Method[State]):
         if self.update == "shor" and self.curved_search:
             return updates.shor(metric, v, _BETA)
         r = metric.apply(pull)
-        v = updates.damped(r, v, pull, _envelope.FLAT)
+        v = updates.damped(r, v, pull, envelope.FLAT)
         u = r + metric.apply(v)
         if self.update == "diagonal":
             return updates.diagonal(metric, u, v)
@@ -166,18 +166,18 @@ def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, A
     `lower` says that the trial passed the descent test.
     """
     model, candidate, search = state.model, state.candidate, state.search
-    t, delta = _step_size(state), _envelope.nominal_decrease(candidate)
+    t, delta = _step_size(state), envelope.nominal_decrease(candidate)
     steep = dot(answer.slope, answer.point - model.centre.point) < -_WOLFE * delta
     # Near a minimizer of the model, or under a cap on the step, a larger t moves nothing.
     free = (candidate.error < 0.9 * candidate.decrease) & (candidate.fraction == 1)
     searching = (search.trials < _TRIALS) & (t > 0) & ~candidate.recheck
-    short = lower & steep & free & searching & ~_envelope.confirming(model)
+    short = lower & steep & free & searching & ~envelope.confirming(model)
     bracketed = searching & (search.low > 0)
-    long = ~lower & (bracketed | (_envelope.remote(model, candidate, answer) & ~candidate.recheck))
+    long = ~lower & (bracketed | (envelope.remote(model, candidate, answer) & ~candidate.recheck))
 
     low, high = jnp.where(short, t, search.low), jnp.where(long, t, search.high)
     between = jnp.where(high < jnp.inf, jnp.sqrt(low) * jnp.sqrt(high), 4 * low)
-    shorter = t * _envelope.shortening(model, candidate, answer)
+    shorter = t * envelope.shortening(model, candidate, answer)
     t = jnp.where(short | (long & bracketed), between, jnp.where(long, shorter, state.t))
     descent = lower & ~short
     trials = jnp.where(descent, 0, search.trials + (low > 0))

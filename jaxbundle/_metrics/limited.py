@@ -21,7 +21,7 @@ class Limited(NamedTuple):
     changes: Array
 
     def _peel(self, slopes: Array) -> tuple[Array, Array]:
-        """The first of the two loops, for all rows at once. W is a sum of squares of its results."""
+        """The first of the two loops, for all rows at once. W sums the squares of its results."""
         products, coupling = dot(self.moves, slopes.T), dot(self.moves, self.changes.T)
 
         def substitute(j: Array, shares: Array) -> Array:

@@ -185,13 +185,18 @@ def candidate(
     cuts, aim = planes(problem, model, noise), levels.aim
     if guesses is not None:
         cuts = select(*guesses, cuts)
-    if not problem.convex:
-        # A point that is nearly optimal for the convexified function is less so for f.
+    if _wary(problem, noise):
+        # A point that is nearly optimal for a convexified or noisy function is less so for f.
         finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
-        aim = jnp.where(model.eta > 0, finer, aim)
-    aim = jnp.maximum(aim, noise / 4)
+        aim = jnp.where((model.eta > 0) | (noise > 0), finer, aim)
+    patience = 20 + 2 * min(problem.size, 50)
+    if noise > 0:
+        # Noise attenuation: a step that promises less than the noise may teach nothing. If such
+        # steps go on, the aim is raised, and t with it.
+        share = jnp.maximum(1.5 * model.futile.astype(t.dtype) / patience, 0.25)
+        aim = jnp.maximum(aim, share * noise)
     reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude)
-    if not problem.convex:
+    if _wary(problem, noise):
         # The test has held with all cuts, so only the slope right here is in question.
         reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
     least = functools.partial(gauges.least_reach, problem, centre.point, levels.magnitude)
@@ -202,11 +207,14 @@ def candidate(
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
 
     length = jnp.sqrt(dot(step.direction, step.direction))
-    fraction, probe = _fraction(problem, model, step, length, bound <= aim, aim)
+    fraction, probe = _fraction(problem, model, length, noise), jnp.asarray(False)
+    if _wary(problem, noise):
+        fraction, probe = _within_vicinity(model, step, fraction, bound <= aim, aim)
     direction = fraction * step.direction
     lost = (
         (step.decrease < 16 * step.rounding)
         | (fraction * step.decrease < jnp.where(model.local, aim / 10, 0) + levels.rounding)
+        | (fraction * step.decrease < 3 * noise)
         | (step.decrease < _FLAT * aim)
         | probe
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
@@ -219,10 +227,10 @@ def candidate(
 
     recheck = optimal & bundles.doubted(model.bundle, problem.tol)
     model = model._replace(unwanted=recheck & (model.bundle.cuts.doubt > 0))
-    if not problem.convex and noise == 0:
-        model, distant = _confine(problem, model, levels, optimal)
+    if _wary(problem, noise):
+        model, distant = _confine(problem, model, levels, noise, optimal)
         recheck |= distant
-    stalled = ~recheck & (model.futile >= 20 + 2 * min(problem.size, 50))
+    stalled = ~recheck & (model.futile >= patience)
     status = first_status(
         (optimal & ~recheck, Status.CONVERGED),
         (stalled & (model.radius < length), Status.NOT_FINITE),
@@ -245,19 +253,27 @@ def candidate(
     )
 
 
-def _fraction(
-    problem: Problem, model: Model, step: Step, length: Array, passed: Array, aim: Array
-) -> tuple[Array, Array]:
-    """The share of the step that may be taken, and whether it is a probe out of the vicinity.
+def _wary(problem: Problem, noise: float) -> bool:
+    """Whether distant cuts may mislead: by concavity, or by the errors of their slopes."""
+    return not problem.convex or noise > 0
 
-    A nonconvex f may fall without limit beyond a local minimum, so x at most doubles.
+
+def _fraction(problem: Problem, model: Model, length: Array, noise: float) -> Array:
+    """The share of the step that may be taken.
+
+    A nonconvex f may fall without limit beyond a local minimum, and a noisy slope may promise
+    that on a plateau. There x at most doubles.
     """
     x = model.centre.point
     size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
-    radius = jnp.minimum(model.radius, (1000 if problem.convex else 1) * size)
-    fraction = jnp.minimum(ratio(radius, length, 1), 1)
-    if problem.convex:
-        return fraction, jnp.asarray(False)
+    radius = jnp.minimum(model.radius, (1 if _wary(problem, noise) else 1000) * size)
+    return jnp.minimum(ratio(radius, length, 1), 1)
+
+
+def _within_vicinity(
+    model: Model, step: Step, fraction: Array, passed: Array, aim: Array
+) -> tuple[Array, Array]:
+    """The share of the step during a confirmation, and whether it probes out of the vicinity."""
     extent = (jnp.abs(step.direction) / model.vicinity.radius).max()
     inside = jnp.minimum(ratio(0.5, extent, 1), fraction)
     crawling = (inside * step.decrease < aim / 10) & (model.futile % 2 == 1)
@@ -266,7 +282,7 @@ def _fraction(
 
 
 def _confine(
-    problem: Problem, model: Model, levels: Accuracy, passed: Array
+    problem: Problem, model: Model, levels: Accuracy, noise: float, passed: Array
 ) -> tuple[Model, Array]:
     """Drop distant cuts that carry weight: for a confirmation if the test has passed, and once in
     a stall, which they may have caused.
@@ -274,7 +290,8 @@ def _confine(
     centre, bundle = model.centre, model.bundle
     slopes = jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
     lengths = jnp.minimum(ratio(levels.magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
-    radius = jnp.sqrt(problem.tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
+    tol = jnp.clip(ratio(noise, levels.magnitude), problem.tol, 1)
+    radius = jnp.sqrt(tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
     radius = jnp.maximum(radius, jnp.finfo(radius.dtype).tiny ** 0.25)
     squares = _squared_distances(model, radius)
     distant = ~model.local & (dot(bundle.weights, squares) > 1)
@@ -315,18 +332,20 @@ def observe(
         descents=model.descents + descent.astype(jnp.int32),
     )
     unwanted, wanted = model.unwanted, answer.finite
-    if not problem.convex:
+    if _wary(problem, noise):
         local = model.local & (model.vicinity.value - model.centre.value <= 2 * aim)
         near = (jnp.abs(step) <= model.vicinity.radius).all()
         wanted &= ~local | descent | near | model.unwanted.any()
         unwanted |= local & (_squared_distances(model, model.vicinity.radius) > 1)
-        seen = pieces.concavity(model.bundle, answer, levels.aim / 10 + 4 * noise, problem.eps)
         vicinity = model.vicinity._replace(
             confirming=local, purged=model.vicinity.purged & (gain <= aim)
         )
+        model = model._replace(vicinity=vicinity)
+    if not problem.convex:
+        seen = pieces.concavity(model.bundle, answer, levels.aim / 10 + 4 * noise, problem.eps)
         eta, cuts = jnp.maximum(seen, 0.8 * model.eta), model.bundle.cuts
         bundle = model.bundle._replace(cuts=cuts._replace(eta=jnp.maximum(cuts.eta, eta)))
-        model = model._replace(bundle=bundle, vicinity=vicinity, eta=eta)
+        model = model._replace(bundle=bundle, eta=eta)
     bundle = lax.cond(
         wanted,
         lambda bundle: bundles.add(bundles.drop(bundle, unwanted), answer),

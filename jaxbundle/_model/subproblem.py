@@ -161,7 +161,7 @@ def _by_clipping(
     def outside(step: Array) -> Array:
         return (step < room.lower) | (step > room.upper)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array, Array]:
         weights, coupled, _, _, rounds = carry
         slope = dot(weights, planes.slopes)
         step = free_step(slope, coupled)

@@ -1,7 +1,9 @@
 """Compile a solve once, and run it so that Ctrl-C and the oracle's exceptions get through."""
 
 import functools
+import gc
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -143,4 +145,18 @@ class _Program:
         return blank
 
 
-_program = functools.lru_cache(maxsize=128)(_Program)
+@functools.lru_cache(maxsize=128)
+def _program(plan: Plan) -> _Program:
+    if _short_of_memory_maps():
+        _program.cache_clear()
+        gc.collect()
+    return _Program(plan)
+
+
+def _short_of_memory_maps() -> bool:
+    """A solve that is not fused holds a thousand, and XLA crashes when Linux allows no more."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > allowed // 2
+    except OSError:
+        return False

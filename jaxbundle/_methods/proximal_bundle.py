@@ -30,8 +30,10 @@ _RULES = {
     "lbfgs": step_size.Rule(descent=0.03, most=10, run=2, far=10, least=0.2),
     "hessian": step_size.Rule(descent=0.02, most=25, run=1.25, far=25, least=0.2),
 }
-# The probes after which a learned metric is reset, and Hessians no longer move the cuts.
-_RESET, _UNMOVED = 5, 2
+# The probes after which a learned metric is reset, and between further resets.
+_RESET, _PERIOD = 5, 40
+# The probes after which Hessians no longer move the cuts.
+_UNMOVED = 2
 
 
 class State(NamedTuple):
@@ -41,7 +43,7 @@ class State(NamedTuple):
     stretch: Array  # of the whole "hessian" metric, by the stopping test
     candidate: Candidate
     streak: Array
-    closing: Array  # probes since the last real gain
+    closing: Array  # probes and futile calls since the last real gain
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -137,7 +139,9 @@ class ProximalBundle(Method[State]):
             factor *= step_size.crowded(descent, state.streak)
         learns = answer.finite & ~candidate.recheck & (candidate.decrease > 0) & (state.t > 0)
         gained = descent & (gain > 10 * levels.aim)
-        closing = jnp.where(gained, 0, state.closing + before.probing.astype(jnp.int32))
+        closing = jnp.where(
+            gained, 0, state.closing + (before.probing | (before.futile > 0)).astype(jnp.int32)
+        )
         metric, stretch = state.metric, state.stretch
         t = jnp.where(learns, state.t * factor * candidate.fraction, state.t)
         if kind == "hessian":
@@ -150,7 +154,7 @@ class ProximalBundle(Method[State]):
             # Steps that only work off old errors show that the metric has shrunk too far.
             t *= jnp.where(whole & descent & (candidate.error > 0.9 * predicted), 1.5, 1)
             metric, t = lax.cond(
-                (closing == _RESET) & (closing > state.closing) & (t > 0),
+                (closing % _PERIOD == _RESET) & (closing > state.closing) & (t > 0),
                 lambda: self._reset(problem, before, candidate),
                 lambda: (metric, t),
             )

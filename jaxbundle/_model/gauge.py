@@ -68,13 +68,18 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array) -> Arr
     return jnp.maximum(way, jnp.minimum(far, limit))
 
 
-def least_reach(problem: Problem, point: Array, magnitude: Array, slopes: Array) -> Array:
+def least_reach(
+    problem: Problem, point: Array, magnitude: Array, local: Array, slopes: Array
+) -> Array:
     """A reach over which `slopes` of these sizes must cancel to pass, unless they are negligible.
 
-    A wall seen once, as of a root at 0, must not hide a slope that is still there.
+    A wall seen once, as of a root at 0, must not hide a slope that is still there. A `local`
+    test asks only about the slope at the point, so the way to it does not count.
     """
     cancelling = ratio(1e3 * problem.tol * magnitude, slopes)
-    return jnp.minimum(cancelling, _extent(problem, point) / 100)
+    return jnp.minimum(
+        cancelling, jnp.where(local, 1 + jnp.abs(point), _extent(problem, point)) / 100
+    )
 
 
 def _extent(problem: Problem, point: Array) -> Array:

@@ -110,7 +110,9 @@ def accuracy(problem: Problem, model: Model) -> Accuracy:
 
 def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     """The cuts relative to the centre, convexified unless f is known to be convex."""
-    slack = 2 * noise + 4 * accuracy(problem, model).rounding
+    levels = accuracy(problem, model)
+    # The last term stands for cancellation inside f, which a value near 0 does not show.
+    slack = 2 * noise + 4 * (levels.rounding + problem.eps * levels.magnitude)
     return pieces.linear(model.bundle, model.centre, slack, None if problem.convex else model.eta)
 
 
@@ -144,16 +146,26 @@ def _worthwhile_step(
     test fails, t grows until the model promises a decrease that is worth a call.
     """
 
+    # The verdict holds for any multipliers. So in a stall it is worth trying a t at which the QP's
+    # rounding blurs the errors, since that resolves a smaller G.
+    daring = jnp.where(model.futile >= 4, 1 << (2 * (model.futile % 5)), 1).astype(t.dtype)
+
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         step, t, _, growth, tries = carry
         t = t * growth
         step = subproblem.solve(
             problem, model.centre.point, cuts, metric, t, step.weights, step.normals
         )
-        (bound, certified), room = test.verdict(step), ratio(test.aim, 8 * step.rounding, jnp.inf)
+        # A cut much steeper than the active ones feels more of the QP's rounding than they do.
+        heights = jnp.where(cuts.used, dot(cuts.slopes, step.direction) - cuts.errors, -jnp.inf)
+        step = step._replace(
+            rounding=jnp.maximum(step.rounding, (heights.max() + step.decrease) / 4)
+        )
+        bound, certified = test.verdict(step)
+        room = ratio(daring * test.aim, 8 * step.rounding, jnp.inf)
         quadratic = jnp.maximum(step.decrease - step.error, 0)
         growth = jnp.minimum(jnp.clip(ratio(2 * test.aim, quadratic, jnp.inf), 4, 1000), room)
-        wanted = jnp.where(model.probing | (tries > 0), _PROBE, _FLAT) * test.aim
+        wanted = jnp.where(model.probing | (tries > 0), _PROBE, _FLAT) * test.aim * daring
         growth = jnp.where((step.decrease < wanted) & (growth > 2), growth, 1)
         # With too large a t, the QP's rounding drowns the errors of the cuts.
         drowned = (step.decrease < 8 * step.rounding) & (room < 0.5)
@@ -199,7 +211,9 @@ def candidate(
     if _wary(problem, noise):
         # The test has held with all cuts, so only the slope right here is in question.
         reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
-    least = functools.partial(gauges.least_reach, problem, centre.point, levels.magnitude)
+    least = functools.partial(
+        gauges.least_reach, problem, centre.point, levels.magnitude, model.local
+    )
     test = _Test(aim, reach, least, cuts.slopes, problem.eps, model.probes >= 2)
     step, used_t, (bound, certified) = _worthwhile_step(
         problem, model, cuts, metric, jnp.where(t > 0, t, 1), test
@@ -220,7 +234,7 @@ def candidate(
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
     )
     # Where rounding forbids the aim, settle for what `tol` strictly promises.
-    fallback = jnp.maximum(aim, jnp.where(model.futile >= 8, 6, 1.5) * levels.acceptable)
+    fallback = jnp.maximum(aim, jnp.where(model.futile >= 5, 6, 1.5) * levels.acceptable)
     optimal = certified | ((model.futile >= 3) & (bound <= fallback))
     if guesses is not None:
         optimal &= ~guesses[0]
@@ -337,12 +351,16 @@ def observe(
         near = (jnp.abs(step) <= model.vicinity.radius).all()
         wanted &= ~local | descent | near | model.unwanted.any()
         unwanted |= local & (_squared_distances(model, model.vicinity.radius) > 1)
+        # Where descent steps keep meeting its edge, the vicinity is too narrow to hold a minimizer.
+        radius = model.vicinity.radius
+        radius *= jnp.where(local & descent & (4 * jnp.abs(step) > radius), 4, 1)
         vicinity = model.vicinity._replace(
-            confirming=local, purged=model.vicinity.purged & (gain <= aim)
+            confirming=local, radius=radius, purged=model.vicinity.purged & (gain <= aim)
         )
         model = model._replace(vicinity=vicinity)
     if not problem.convex:
-        seen = pieces.concavity(model.bundle, answer, levels.aim / 10 + 4 * noise, problem.eps)
+        slack = levels.aim / 10 + 4 * noise + 4 * problem.eps * levels.magnitude
+        seen = pieces.concavity(model.bundle, answer, slack, problem.eps)
         eta, cuts = jnp.maximum(seen, 0.8 * model.eta), model.bundle.cuts
         bundle = model.bundle._replace(cuts=cuts._replace(eta=jnp.maximum(cuts.eta, eta)))
         model = model._replace(bundle=bundle, eta=eta)

@@ -107,6 +107,7 @@ class ProximalBundle(Method[State]):
         if self.metric == "hessian":
             mean = bundles.average(model.bundle, model.bundle.cuts.hessian)
             metric = curvature.metric(mean, jnp.where(t > 0, t, 1))
+            metric = select(state.closing >= _RESET, state.metric, metric)
             # A long run of null steps needs true cuts to end.
             guesses = (state.closing < _UNMOVED) & (state.streak > -8), _moved_planes(model)
             model, candidate = models.candidate(
@@ -146,10 +147,18 @@ class ProximalBundle(Method[State]):
         t = jnp.where(learns, state.t * factor * candidate.fraction, state.t)
         if kind == "hessian":
             closing += (~before.probing & (candidate.decrease < levels.aim)).astype(jnp.int32)
-            t, stretch = jnp.where(gained, t * stretch, t), jnp.where(gained, 1, stretch)
+            was_reset = state.closing >= _RESET
+            t = jnp.where(was_reset, state.t, jnp.where(gained, t * stretch, t))
+            metric, stretch = select(
+                (closing >= _RESET) & ~was_reset,
+                self._reset(problem, before, candidate),
+                (metric, jnp.where(gained, 1, stretch)),
+            )
         elif kind != "scalar":
             whole = learns & (candidate.fraction == 1)
-            change = jnp.where(whole, answer.slope - before.centre.slope, 0)
+            # A long run of null steps is sure to end only under a fixed metric.
+            fixed = ~descent & (state.streak <= -10 - before.bundle.capacity)
+            change = jnp.where(whole & ~fixed, answer.slope - before.centre.slope, 0)
             metric = _learn(metric, -candidate.slope, change, jnp.where(descent, 0.45, 0.1))
             # Steps that only work off old errors show that the metric has shrunk too far.
             t *= jnp.where(whole & descent & (candidate.error > 0.9 * predicted), 1.5, 1)

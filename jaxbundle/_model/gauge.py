@@ -1,4 +1,4 @@
-"""The scales of a problem, as the oracle reveals them, and the stopping test built on them."""
+"""The scales of a problem, as the oracle reveals them."""
 
 from typing import NamedTuple
 

@@ -5,8 +5,7 @@ the metric, the step size t and which steps move the centre.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,15 +17,12 @@ from .._status import Status, first_status
 from . import bundle as bundles
 from . import gauge as gauges
 from . import planes as pieces
-from . import subproblem
+from . import stopping, subproblem
+from . import vicinity as vicinities
 from .bundle import Bundle
 from .gauge import Accuracy, Gauge
 from .subproblem import Planes, Step
-
-# In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which
-# probing begins, and the decrease that a probe must promise. The distance between the first two
-# lets a few cuts surround the centre.
-_BOUND, _FLAT, _PROBE = 8, 0.3, 4
+from .vicinity import Vicinity
 
 
 class Candidate(NamedTuple):
@@ -40,15 +36,6 @@ class Candidate(NamedTuple):
     fraction: Array  # point = centre - fraction t W slope
     recheck: Array  # the point is the centre again: no step, so nothing to learn about t or M
     status: Array
-
-
-class Vicinity(NamedTuple):
-    """Without convexity, a stop must be confirmed from nearby cuts alone."""
-
-    confirming: Array
-    value: Array  # when that began
-    radius: Array  # what nearby means, along each coordinate
-    purged: Array  # distant cuts were dropped in a stall, since the last real descent
 
 
 class Model(NamedTuple):
@@ -94,7 +81,7 @@ def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None
         probing=no,
         probes=counter(),
         futile=counter(),
-        vicinity=Vicinity(no, zero, jnp.ones_like(answer.point), no),
+        vicinity=vicinities.start(answer.cut),
         descents=counter(),
     )
 
@@ -116,69 +103,27 @@ def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     return pieces.linear(model.bundle, model.centre, slack, None if problem.convex else model.eta)
 
 
-class _Test(NamedTuple):
-    """The stopping test: E + <|G|, reach> bounds the gap, if a minimizer lies within the reach."""
-
-    aim: Array
-    reach: Array
-    least_reach: Callable[[Array], Array]
-    slopes: Array
-    eps: float
-    probed: Array
-
-    def verdict(self, step: Step) -> tuple[Array, Array]:
-        """The bound, to compare with the aim, and whether it is a certificate.
-
-        The reach is a guess, so that takes two failed probes too, unless G is zero to rounding.
-        """
-        sizes, slope = dot(step.weights, jnp.abs(self.slopes)), jnp.abs(step.slope)
-        bound = (step.error + dot(slope, jnp.maximum(self.reach, self.least_reach(sizes)))) / _BOUND
-        exact = (slope <= 100 * self.eps * sizes).all()
-        return bound, (bound <= self.aim) & (exact | self.probed)
+def _patience(problem: Problem) -> int:
+    """The futile calls after which a solve gives up."""
+    return 20 + 2 * min(problem.size, 50)
 
 
-def _worthwhile_step(
-    problem: Problem, model: Model, cuts: Planes, metric: Metric, t: Array, test: _Test
-) -> tuple[Step, Array, tuple[Array, Array]]:
-    """A solution of the subproblem, its t, and the test's verdict on it.
-
-    A small t makes the predicted decrease small anywhere. So when that falls below the aim and the
-    test fails, t grows until the model promises a decrease that is worth a call.
-    """
-
-    # The verdict holds for any multipliers. So in a stall it is worth trying a t at which the QP's
-    # rounding blurs the errors, since that resolves a smaller G.
-    daring = jnp.where(model.futile >= 4, 1 << (2 * (model.futile % 5)), 1).astype(t.dtype)
-
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, t, _, growth, tries = carry
-        t = t * growth
-        step = subproblem.solve(
-            problem, model.centre.point, cuts, metric, t, step.weights, step.normals
-        )
-        # A cut much steeper than the active ones feels more of the QP's rounding than they do.
-        heights = jnp.where(cuts.used, dot(cuts.slopes, step.direction) - cuts.errors, -jnp.inf)
-        step = step._replace(
-            rounding=jnp.maximum(step.rounding, (heights.max() + step.decrease) / 4)
-        )
-        bound, certified = test.verdict(step)
-        room = ratio(daring * test.aim, 8 * step.rounding, jnp.inf)
-        quadratic = jnp.maximum(step.decrease - step.error, 0)
-        growth = jnp.minimum(jnp.clip(ratio(2 * test.aim, quadratic, jnp.inf), 4, 1000), room)
-        wanted = jnp.where(model.probing | (tries > 0), _PROBE, _FLAT) * test.aim * daring
-        growth = jnp.where((step.decrease < wanted) & (growth > 2), growth, 1)
-        # With too large a t, the QP's rounding drowns the errors of the cuts.
-        drowned = (step.decrease < 8 * step.rounding) & (room < 0.5)
-        growth = jnp.where(certified, 1, jnp.where(drowned, jnp.maximum(room, 0.01), growth))
-        return step, t, (bound, certified), growth, tries + 1
-
-    centre, zero = model.centre, jnp.zeros_like(t)
-    guess = Step(centre.point, centre.slope, zero, zero, zero, model.bundle.weights, model.normals)
-    return lax.while_loop(
-        lambda carry: (carry[4] == 0) | ((carry[3] != 1) & (carry[4] < 8)),
-        attempt,
-        (guess, t, (zero, jnp.asarray(False)), jnp.ones_like(t), counter()),
-    )[:3]
+def _test(problem: Problem, model: Model, cuts: Planes, noise: float) -> stopping.Test:
+    point, levels = model.centre.point, accuracy(problem, model)
+    aim, reach = levels.aim, gauges.reach(problem, model.gauge, point, levels.magnitude)
+    if vicinities.needed(problem, noise):
+        # A point that is nearly optimal for a convexified or noisy function is less so for f.
+        finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
+        aim = jnp.where((model.eta > 0) | (noise > 0), finer, aim)
+        # The test has held with all cuts, so only the slope right here is in question.
+        reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
+    if noise > 0:
+        # Noise attenuation: a step that promises less than the noise may teach nothing. If such
+        # steps go on, the aim is raised, and t with it.
+        share = jnp.maximum(1.5 * model.futile.astype(aim.dtype) / _patience(problem), 0.25)
+        aim = jnp.maximum(aim, share * noise)
+    least = functools.partial(gauges.least_reach, problem, point, levels.magnitude, model.local)
+    return stopping.Test(cuts, aim, reach, least, problem.eps, model.probes >= 2)
 
 
 def candidate(
@@ -194,42 +139,34 @@ def candidate(
     `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
     """
     centre, levels = model.centre, accuracy(problem, model)
-    cuts, aim = planes(problem, model, noise), levels.aim
+    cuts, wary = planes(problem, model, noise), vicinities.needed(problem, noise)
     if guesses is not None:
         cuts = select(*guesses, cuts)
-    if _wary(problem, noise):
-        # A point that is nearly optimal for a convexified or noisy function is less so for f.
-        finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
-        aim = jnp.where((model.eta > 0) | (noise > 0), finer, aim)
-    patience = 20 + 2 * min(problem.size, 50)
-    if noise > 0:
-        # Noise attenuation: a step that promises less than the noise may teach nothing. If such
-        # steps go on, the aim is raised, and t with it.
-        share = jnp.maximum(1.5 * model.futile.astype(t.dtype) / patience, 0.25)
-        aim = jnp.maximum(aim, share * noise)
-    reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude)
-    if _wary(problem, noise):
-        # The test has held with all cuts, so only the slope right here is in question.
-        reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
-    least = functools.partial(
-        gauges.least_reach, problem, centre.point, levels.magnitude, model.local
-    )
-    test = _Test(aim, reach, least, cuts.slopes, problem.eps, model.probes >= 2)
-    step, used_t, (bound, certified) = _worthwhile_step(
-        problem, model, cuts, metric, jnp.where(t > 0, t, 1), test
+
+    def solve(t: Array, last: Step) -> Step:
+        return subproblem.solve(problem, centre.point, cuts, metric, t, last.weights, last.normals)
+
+    test, zero = _test(problem, model, cuts, noise), jnp.zeros_like(t)
+    guess = Step(centre.point, centre.slope, zero, zero, zero, model.bundle.weights, model.normals)
+    step, used_t, (bound, certified) = stopping.worthwhile_step(
+        solve, guess, jnp.where(t > 0, t, 1), test, model.probing, model.futile
     )
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
 
-    length = jnp.sqrt(dot(step.direction, step.direction))
-    fraction, probe = _fraction(problem, model, length, noise), jnp.asarray(False)
-    if _wary(problem, noise):
-        fraction, probe = _within_vicinity(model, step, fraction, bound <= aim, aim)
+    aim, length = test.aim, jnp.sqrt(dot(step.direction, step.direction))
+    fraction, probe = _fraction(problem, model, length, wary), jnp.asarray(False)
+    if wary:
+        # Steps that crawl take turns with probes.
+        negligible = jnp.where(model.futile % 2 == 1, aim / 10, -jnp.inf)
+        fraction, probe = vicinities.shorten(
+            model.vicinity, step, fraction, bound <= aim, negligible
+        )
     direction = fraction * step.direction
     lost = (
         (step.decrease < 16 * step.rounding)
         | (fraction * step.decrease < jnp.where(model.local, aim / 10, 0) + levels.rounding)
         | (fraction * step.decrease < 3 * noise)
-        | (step.decrease < _FLAT * aim)
+        | (step.decrease < stopping.FLAT * aim)
         | probe
         | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
     )
@@ -241,10 +178,14 @@ def candidate(
 
     recheck = optimal & bundles.doubted(model.bundle, problem.tol)
     model = model._replace(unwanted=recheck & (model.bundle.cuts.doubt > 0))
-    if _wary(problem, noise):
-        model, distant = _confine(problem, model, levels, noise, optimal)
-        recheck |= distant
-    stalled = ~recheck & (model.futile >= patience)
+    if wary:
+        radius = vicinities.natural_radius(problem, model.bundle, centre, levels.magnitude, noise)
+        vicinity, distant = vicinities.confine(
+            model.vicinity, model.bundle, centre, radius, optimal, stall=model.futile >= 12
+        )
+        model = model._replace(vicinity=vicinity, unwanted=model.unwanted | distant)
+        recheck |= distant.any()
+    stalled = ~recheck & (model.futile >= _patience(problem))
     status = first_status(
         (optimal & ~recheck, Status.CONVERGED),
         (stalled & (model.radius < length), Status.NOT_FINITE),
@@ -267,12 +208,7 @@ def candidate(
     )
 
 
-def _wary(problem: Problem, noise: float) -> bool:
-    """Whether distant cuts may mislead: by concavity, or by the errors of their slopes."""
-    return not problem.convex or noise > 0
-
-
-def _fraction(problem: Problem, model: Model, length: Array, noise: float) -> Array:
+def _fraction(problem: Problem, model: Model, length: Array, wary: bool) -> Array:
     """The share of the step that may be taken.
 
     A nonconvex f may fall without limit beyond a local minimum, and a noisy slope may promise
@@ -280,46 +216,8 @@ def _fraction(problem: Problem, model: Model, length: Array, noise: float) -> Ar
     """
     x = model.centre.point
     size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
-    radius = jnp.minimum(model.radius, (1 if _wary(problem, noise) else 1000) * size)
+    radius = jnp.minimum(model.radius, (1 if wary else 1000) * size)
     return jnp.minimum(ratio(radius, length, 1), 1)
-
-
-def _within_vicinity(
-    model: Model, step: Step, fraction: Array, passed: Array, aim: Array
-) -> tuple[Array, Array]:
-    """The share of the step during a confirmation, and whether it probes out of the vicinity."""
-    extent = (jnp.abs(step.direction) / model.vicinity.radius).max()
-    inside = jnp.minimum(ratio(0.5, extent, 1), fraction)
-    crawling = (inside * step.decrease < aim / 10) & (model.futile % 2 == 1)
-    probe = model.local & (passed | crawling)
-    return jnp.where(model.local & ~probe, inside, fraction), probe
-
-
-def _confine(
-    problem: Problem, model: Model, levels: Accuracy, noise: float, passed: Array
-) -> tuple[Model, Array]:
-    """Drop distant cuts that carry weight: for a confirmation if the test has passed, and once in
-    a stall, which they may have caused.
-    """
-    centre, bundle = model.centre, model.bundle
-    slopes = jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
-    lengths = jnp.minimum(ratio(levels.magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
-    tol = jnp.clip(ratio(noise, levels.magnitude), problem.tol, 1)
-    radius = jnp.sqrt(tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)
-    radius = jnp.maximum(radius, jnp.finfo(radius.dtype).tiny ** 0.25)
-    squares = _squared_distances(model, radius)
-    distant = ~model.local & (dot(bundle.weights, squares) > 1)
-    begins, purges = distant & passed, distant & (model.futile >= 12) & ~model.vicinity.purged
-    vicinity = select(begins, Vicinity(begins, centre.value, radius, begins), model.vicinity)
-    vicinity = vicinity._replace(purged=model.vicinity.purged | purges)
-    unwanted = model.unwanted | ((begins | purges) & (squares > 1))
-    return model._replace(vicinity=vicinity, unwanted=unwanted), begins | purges
-
-
-def _squared_distances(model: Model, radius: Array) -> Array:
-    cuts = model.bundle.cuts
-    offsets = jnp.abs(cuts.point - model.centre.point[None, :]) / radius[None, :]
-    return offsets.max(1) ** 2 + cuts.spread / (radius**2).sum()
 
 
 def descends(model: Model, candidate: Candidate, answer: Answer, m: float) -> Array:
@@ -346,18 +244,13 @@ def observe(
         descents=model.descents + descent.astype(jnp.int32),
     )
     unwanted, wanted = model.unwanted, answer.finite
-    if _wary(problem, noise):
-        local = model.local & (model.vicinity.value - model.centre.value <= 2 * aim)
-        near = (jnp.abs(step) <= model.vicinity.radius).all()
-        wanted &= ~local | descent | near | model.unwanted.any()
-        unwanted |= local & (_squared_distances(model, model.vicinity.radius) > 1)
-        # Where descent steps keep meeting its edge, the vicinity is too narrow to hold a minimizer.
+    if vicinities.needed(problem, noise):
         radius = model.vicinity.radius
-        radius *= jnp.where(local & descent & (4 * jnp.abs(step) > radius), 4, 1)
-        vicinity = model.vicinity._replace(
-            confirming=local, radius=radius, purged=model.vicinity.purged & (gain <= aim)
-        )
-        model = model._replace(vicinity=vicinity)
+        model = model._replace(vicinity=vicinities.follow(model.vicinity, old, model.centre, aim))
+        near = (jnp.abs(step) <= radius).all()
+        wanted &= ~model.local | descent | near | model.unwanted.any()
+        squares = vicinities.squared_distances(model.bundle, model.centre, radius)
+        unwanted |= model.local & (squares > 1)
     if not problem.convex:
         slack = levels.aim / 10 + 4 * noise + 4 * problem.eps * levels.magnitude
         seen = pieces.concavity(model.bundle, answer, slack, problem.eps)

@@ -101,7 +101,7 @@ class Minimax(Confirmed[State]):
         inner = lax.cond(inner.trials <= 1, lambda: _plan(problem, inner), lambda: inner)
         (x, value, _), step, t = inner.centre, inner.step, inner.t
         levels = models.accuracy(problem, model)
-        reach = gauges.reach(problem, model.gauge, x, levels.magnitude)
+        reach = gauges.reach(problem, model.gauge, x, levels.magnitude, model.gauge.steepest)
         # No distant call backs this test, so steep walls must not shorten the reach of a valley.
         reach = jnp.maximum(reach, 1 + jnp.abs(x))
         slope, sizes = jnp.abs(step.slope), dot(step.weights, jnp.abs(inner.planes.slopes))

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from . import _batching, _bounds, _constraints, _derivatives, _sharding, _state, _trial
 from ._arguments import Static
-from ._arrays import dot
-from ._driver import Driver, Run
-from ._methods.base import Method
+from ._arrays import dot, select
+from ._driver import Best, Driver, Run
+from ._methods.base import Method, Report
 from ._model import bundle as bundles
 from ._oracle import objective as objectives
 from ._oracle.host import Bridge
@@ -154,22 +154,34 @@ def solve(
         run = _batching.run(driver, bar, fixed, fixed_data, run, limit)
         state = _state.pack(plan.settings(), fixed, run, checksum)
         report = plan.method._report(fixed, run.progress.method)
-        result = _result(fixed, run, report.minorant, report.bundle, state)
+        result = _result(fixed, run, report, state)
         return _derivatives.attach(result, objective, problem, data, report)
 
 
-def _result(problem: Problem, run: Run, minorant: Any, bundle: Any, state: Any) -> Result:
+def _certificate(problem: Problem, best: Best, report: Report) -> tuple[Array, Array, Any]:
+    """The subgradient, the error and the primal. The cut at x0 may be false, so it is left out."""
+    minorant, bundle, known = report.minorant, report.bundle, jnp.asarray(True)
+    value = best.value.astype(best.point.dtype)
+    if minorant is not None and bundle is not None:
+        doubted, others = bundles.doubted(bundle, problem.tol), bundles.without_doubt(bundle)
+        minorant = select(doubted, bundles.aggregate(others, best.point, value), minorant)
+        bundle = select(doubted, others, bundle)
+        known = ~bundles.doubted(bundle, problem.tol)
+    primal = None if bundle is None else bundles.average(bundle, bundle.cuts.primal)
+    if minorant is None:
+        return jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf), primal
+    gap = value - minorant.value - dot(minorant.slope, best.point - minorant.point)
+    if report.noise is not None:
+        # A cut's value may be too high by the noise, and the best value too low.
+        gap += 2 * report.noise
+    error = jnp.where(known & jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
+    return jnp.where(jnp.isfinite(gap), minorant.slope, 0), error.astype(best.value.dtype), primal
+
+
+def _result(problem: Problem, run: Run, report: Report, state: Any) -> Result:
     progress, history = run
     best, layout = progress.best, problem.layout
-    slope, error = jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf)
-    if minorant is not None:
-        height = minorant.value + dot(minorant.slope, best.point - minorant.point)
-        gap = best.value.astype(slope.dtype) - height
-        known = jnp.isfinite(gap) & (progress.nfev > 0)
-        if bundle is not None:
-            known &= ~bundles.doubted(bundle, problem.tol)
-        slope = jnp.where(known, minorant.slope, 0)
-        error = jnp.where(known, jnp.maximum(gap, 0).astype(error.dtype), error)
+    slope, error, primal = _certificate(problem, best, report)
     if history is not None and history.x is not None:
         stacked = jax.vmap(layout.unflatten)
         history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))
@@ -183,7 +195,7 @@ def _result(problem: Problem, run: Run, minorant: Any, bundle: Any, state: Any) 
         subgradient=layout.unflatten(slope),
         error=error,
         violation=jnp.maximum(best.excess, _trial.violation(problem, best.point)),
-        primal=None if bundle is None else bundles.average(bundle, bundle.cuts.primal),
+        primal=primal,
         history=history,
         state=state,
     )

@@ -135,7 +135,7 @@ def test_the_certificate_bounds_f_wherever_the_solve_is_cut_off(kind):
     offsets = rng.normal(size=(500, 10)) * np.logspace(-4, 1, 500)[:, None]
     for max_evals in [*range(1, 40, 3), 20_000]:
         res, _ = solve_standard("RosenSuzuki", kind(), True, max_evals)
-        assert np.isfinite(res.error)
+        assert np.isfinite(res.error) == (max_evals > 1)
         bounds = res.fun + offsets @ res.subgradient - res.error
         assert (values(res.x + offsets) >= bounds - 1e-10).all()
     assert res.error <= 1e-4

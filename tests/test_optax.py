@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbundle as jb
+from benchmarks.report import relative_error
 from benchmarks.training import network, train
-from tests.support import relative_error
 
 
 def test_maxquad_in_300_steps_of_a_scan():

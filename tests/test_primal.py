@@ -50,7 +50,10 @@ def test_the_primal_is_the_one_behind_the_aggregate_cut(capacity):
         assert z.min() >= -1e-12 and z.max() <= 1 + 1e-12
         np.testing.assert_allclose(limits - rows @ z, res.subgradient, atol=1e-11)
         intercept = float(res.fun - res.error - res.subgradient @ res.x)
-        assert -costs @ z == pytest.approx(intercept, abs=1e-10)
+        # While the cut at x0 is part of the aggregate there is no certificate.
+        assert -costs @ z == pytest.approx(intercept, abs=1e-10) or (
+            calls < 200 and res.error == np.inf
+        )
         np.testing.assert_allclose([count, cost], [z.sum(), costs @ z], rtol=1e-5)
     assert res.nfev > 2 * capacity
     assert res.aux["chosen"].dtype == bool and z.dtype == count.dtype == np.float64

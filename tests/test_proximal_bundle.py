@@ -1,6 +1,4 @@
-"""The default method: standard sets, duals, hard scaling, noise, and no false success."""
-
-import functools
+"""The default method: standard sets, duals, hard scaling and noise."""
 
 import cvxpy
 import jax
@@ -9,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxbundle as jb
-from benchmarks import families, instances, luksan_vlcek, scalable, standard
+from benchmarks import instances, luksan_vlcek, scalable, standard
 from benchmarks.report import calls_to, relative_error
 from benchmarks.suite import Suite, disguises
 from jaxbundle import problems
@@ -132,29 +130,12 @@ def test_noise(convex):
         assert not problem.convex or problem.fun(result.x) - problem.optimum <= 0.05, problem.name
 
 
-@functools.cache
-def random_solves(convex, dtype):
-    family = families.draw(0, 2000, 6, orders=1 if dtype == "float64" else 0.5)
-    x0, data = jax.tree.map(lambda a: a.astype(dtype), (family.x0, family.data))
-    solve = jax.vmap(lambda x0, data: jb.minimize(families.piecewise, x0, (data,), convex=convex))
-    return family, jax.device_get(jax.jit(solve)(x0, data))
-
-
-@pytest.mark.parametrize(
-    ("convex", "dtype"), [(True, "float64"), (False, "float64"), (True, "float32")]
-)
-def test_no_false_success(convex, dtype):
-    family, result = random_solves(convex, dtype)
-    errors = relative_error(result.fun, family.optimum)
-    assert errors[result.success].max() <= (1e-5 if dtype == "float64" else 1e-3)
-    assert result.success.mean() >= 0.9
-
-
-def test_the_certificate_holds_at_random_points():
-    family, result = random_solves(True, "float64")
-    rng, (centre, units) = np.random.default_rng(0), family.data[:2]
-    for distance in (0, 1e-6, 1e-3, 1, 100):
-        y = centre + distance * units * rng.normal(size=centre.shape)
-        values = jax.vmap(families.piecewise)(y, family.data)
-        bounds = result.fun + (result.subgradient * (y - result.x)).sum(1) - result.error
-        assert (bounds - values <= 1e-10 * (family.scale + np.abs(values))).all()
+@needs_data
+def test_float32_reaches_its_accuracy_and_mostly_proves_it():
+    with jax.enable_x64(False):
+        suite = Suite([p for p in luksan_vlcek.everything() if p.x0.size in (2, 6)])
+        results = [suite.solve(problem) for problem in suite.problems]
+    assert all(result.x.dtype == np.float32 for result in results)
+    optima = np.array([problem.optimum for problem in suite.problems])
+    assert relative_error([result.fun for result in results], optima).max() <= 1e-4
+    assert sum(not result.success for result in results) <= 1

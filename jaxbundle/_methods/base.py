@@ -28,6 +28,7 @@ class Report(NamedTuple):
     minorant: Minorant | None = None  # the certificate
     bundle: Bundle | None = None  # cuts of f and their multipliers, for derivatives and the primal
     normals: Array | None = None  # the multipliers of the linear constraints come first
+    noise: Array | None = None  # the bound on the error in values
 
 
 class Method(abc.ABC, Generic[State]):

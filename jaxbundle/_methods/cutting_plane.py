@@ -135,7 +135,7 @@ class Localization(Method[State]):
         bundle, basis = select(
             state.trusted,
             (bundles.add(kept, answer), state.basis),
-            (bundles.start(answer, kept.capacity), lowest.first_basis(answer.slope, 0)),
+            (bundles.start(answer, kept.capacity, doubt=0), lowest.first_basis(answer.slope, 0)),
         )
         better = answer.value < state.best.value
         moved = state._replace(

@@ -121,7 +121,9 @@ class EpsilonDescent(Confirmed[State]):
         planes = Planes(
             jnp.vstack([slopes, centre.slope]), jnp.pad(errors, (0, 1)), jnp.append(used, True)
         )
-        reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude)
+        reach = gauges.reach(
+            problem, model.gauge, centre.point, levels.magnitude, model.gauge.steepest
+        )
         patience = 50 + 10 * problem.size
 
         def lower(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:

@@ -17,7 +17,7 @@ from .._model.subproblem import Planes, Step
 from .._problem import Answer, Problem
 from .._status import RUNNING
 from .base import Proposal, Report
-from .regularized import REAL_GAIN, RELIEF, Regularized, aggregate, first_weight
+from .regularized import REAL_GAIN, RELIEF, Regularized, first_weight
 
 # Table 1. M_L also serves as the m of Algorithm 1.
 _M_L, _M_R, _M_ALPHA, _KAPPA = 0.1, 0.3, 0.15, 0.8
@@ -146,7 +146,7 @@ class GeneralizedBundle(Regularized[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         model = state.model
-        mean = aggregate(model.bundle, model.centre.point, model.centre.value)
+        mean = bundles.aggregate(model.bundle, model.centre.point, model.centre.value)
         certificate = models.minorant(model, state.candidate)
         return Report(select(state.checking, certificate, mean), model.bundle)
 

@@ -182,7 +182,7 @@ class ProximalBundle(Method[State]):
         aggregate there, and so never brings it to zero.
         """
         levels = models.accuracy(problem, model)
-        reach = gauges.reach(problem, model.gauge, model.centre.point, levels.magnitude)
+        reach = models.reach(problem, model)
         reach = jnp.where(model.gauge.steepest > 0, reach, 1e-3 * reach.max())
         # In units of f the Gram matrix is near 1 again.
         reach = ratio(reach, levels.magnitude, 1)
@@ -191,9 +191,8 @@ class ProximalBundle(Method[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         model = state.model
-        # A cut's value may be too high by the noise, and the best value too low.
-        candidate = state.candidate._replace(error=state.candidate.error + 2 * self.noise)
-        return Report(models.minorant(model, candidate), model.bundle, model.normals)
+        minorant = models.minorant(model, state.candidate)
+        return Report(minorant, model.bundle, model.normals, jnp.full_like(state.t, self.noise))
 
 
 def _first_t(problem: Problem, answer: Answer) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import counter, dot, ratio, select
+from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model.bundle import Bundle
 from .._model.gauge import Gauge
@@ -14,7 +15,7 @@ from .._problem import Answer, Problem
 from .._status import RUNNING
 from .base import Proposal, Report
 from .proximal_bundle import ProximalBundle
-from .regularized import REAL_GAIN, RELIEF, Regularized, aggregate, first_weight
+from .regularized import REAL_GAIN, RELIEF, Regularized, first_weight
 
 _SOLVER = ProximalBundle()
 
@@ -110,7 +111,7 @@ class ProximalPoint(Regularized[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         bundle = _cuts_of_f(problem, state.inner.model.bundle)
-        mean = aggregate(bundle, state.centre.point, state.centre.value)
+        mean = bundles.aggregate(bundle, state.centre.point, state.centre.value)
         # The solver's certificate has the normal cone too, but speaks of f at weight 0 only.
         certificate = _SOLVER._report(problem, state.inner).minorant
         return Report(select(state.weight == 0, certificate, mean), bundle)

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import counter, dot, norm, ratio
-from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model.bundle import Bundle
 from .._oracle.autodiff import check_scalar, value_and_subgrad
-from .._problem import Answer, Minorant, Problem
+from .._problem import Answer, Problem
 from ..regularizers import Quadratic
 from .base import Method, State, check_real
 
@@ -84,10 +83,3 @@ def first_weight(problem: Problem, answer: Answer) -> Array:
     """The weight at which a quadratic term gives a good first step."""
     weight = ratio(norm(answer.slope), gauges.first_length(problem, answer))
     return jnp.where(weight > 0, weight, 1)
-
-
-def aggregate(bundle: Bundle, centre: Array, value: Array) -> Minorant:
-    """The mean of f's cuts. It is a minorant under any multipliers, whatever problem gave them."""
-    errors, rounding = bundles.errors(bundle, centre, value)
-    error, slope = bundles.average(bundle, (errors + rounding, bundle.cuts.slope))
-    return Minorant(centre, value - error, slope)

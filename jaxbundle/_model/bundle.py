@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._arrays import dot, indicator, ratio
-from .._problem import Answer
+from .._problem import Answer, Minorant
 
 
 class Cuts(NamedTuple):
@@ -43,9 +43,9 @@ def _cut(answer: Answer, doubt: float) -> Cuts:
     return Cuts(point, value, slope, zero, zero + doubt, zero, answer.primal, answer.hessian)
 
 
-def start(answer: Answer, capacity: int) -> Bundle:
+def start(answer: Answer, capacity: int, doubt: float = 1.0) -> Bundle:
     """A bundle of the cut at x0. The padding repeats it, so that every entry is finite."""
-    cuts = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), _cut(answer, 1))
+    cuts = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), _cut(answer, doubt))
     used = jnp.arange(capacity) == 0
     return Bundle(cuts, used, indicator(used, answer.value), jnp.zeros(capacity, jnp.int32))
 
@@ -72,9 +72,28 @@ def average(bundle: Bundle, stacked: Any) -> Any:
     return jax.tree.map(mean, stacked)
 
 
+def aggregate(bundle: Bundle, centre: Array, value: Array) -> Minorant:
+    """The mean of the cuts. It is a minorant under any multipliers, whatever problem gave them."""
+    gaps, rounding = errors(bundle, centre, value)
+    error, slope = average(bundle, (gaps + rounding, bundle.cuts.slope))
+    return Minorant(centre, value - error, slope)
+
+
+def sizes(bundle: Bundle, centre: Minorant) -> Array:
+    """How steep f is around the centre, along each coordinate."""
+    return jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
+
+
 def doubted(bundle: Bundle, tol: Array) -> Array:
     """Whether the multipliers lean on the cut at x0."""
     return dot(bundle.weights, bundle.cuts.doubt) > tol
+
+
+def without_doubt(bundle: Bundle) -> Bundle:
+    """The multipliers moved off the cut at x0, if there is another cut."""
+    others = bundle.used & (bundle.cuts.doubt < 1)
+    weights = jnp.where(others, bundle.weights + jnp.finfo(bundle.weights.dtype).eps, 0)
+    return bundle._replace(weights=ratio(weights, weights.sum(), bundle.weights))
 
 
 def drop(bundle: Bundle, unwanted: Array) -> Bundle:

@@ -55,16 +55,17 @@ def accuracy(problem: Problem, gauge: Gauge, point: Array, value: Array, slope: 
     return Accuracy(aim, acceptable, rounding, magnitude)
 
 
-def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array) -> Array:
+def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array, slopes: Array) -> Array:
     """How far a minimizer may plausibly lie, along each coordinate.
 
     That is the way travelled, plus the distance over which the steepest slope seen would change f
     by its whole size. Neither depends on the units of x or f, nor on a step size that may have
     collapsed. A valley may run across the coordinates, so each is granted the longest way of any,
-    measured in f.
+    measured in f. There a wall counts only as far as the `slopes` around the point bear it out.
     """
     way, limit = jnp.abs(point - problem.x0), _extent(problem, point) / problem.eps
-    far = ratio(magnitude + (way * gauge.steepest).max(), gauge.steepest)
+    longest = (way * jnp.minimum(gauge.steepest, problem.eps**-0.4 * slopes)).max()
+    far = ratio(magnitude + longest, gauge.steepest)
     return jnp.maximum(way, jnp.minimum(far, limit))
 
 

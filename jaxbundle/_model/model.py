@@ -95,6 +95,14 @@ def accuracy(problem: Problem, model: Model) -> Accuracy:
     return gauges.accuracy(problem, model.gauge, *model.centre)
 
 
+def reach(problem: Problem, model: Model) -> Array:
+    magnitude, slopes = (
+        accuracy(problem, model).magnitude,
+        bundles.sizes(model.bundle, model.centre),
+    )
+    return gauges.reach(problem, model.gauge, model.centre.point, magnitude, slopes)
+
+
 def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     """The cuts relative to the centre, convexified unless f is known to be convex."""
     levels = accuracy(problem, model)
@@ -110,20 +118,20 @@ def _patience(problem: Problem) -> int:
 
 def _test(problem: Problem, model: Model, cuts: Planes, noise: float) -> stopping.Test:
     point, levels = model.centre.point, accuracy(problem, model)
-    aim, reach = levels.aim, gauges.reach(problem, model.gauge, point, levels.magnitude)
+    aim, way = levels.aim, reach(problem, model)
     if vicinities.needed(problem, noise):
         # A point that is nearly optimal for a convexified or noisy function is less so for f.
         finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
         aim = jnp.where((model.eta > 0) | (noise > 0), finer, aim)
         # The test has held with all cuts, so only the slope right here is in question.
-        reach = jnp.where(model.local, jnp.minimum(reach, 10 * model.vicinity.radius), reach)
+        way = jnp.where(model.local, jnp.minimum(way, 10 * model.vicinity.radius), way)
     if noise > 0:
         # Noise attenuation: a step that promises less than the noise may teach nothing. If such
         # steps go on, the aim is raised, and t with it.
         share = jnp.maximum(1.5 * model.futile.astype(aim.dtype) / _patience(problem), 0.25)
         aim = jnp.maximum(aim, share * noise)
     least = functools.partial(gauges.least_reach, problem, point, levels.magnitude, model.local)
-    return stopping.Test(cuts, aim, reach, least, problem.eps, model.probes >= 2)
+    return stopping.Test(cuts, aim, way, least, problem.eps, model.probes >= 2)
 
 
 def candidate(

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._arrays import dot, ratio, select
 from .._problem import Minorant, Problem
-from .bundle import Bundle
+from .bundle import Bundle, sizes
 from .subproblem import Step
 
 
@@ -32,7 +32,7 @@ def natural_radius(
     problem: Problem, bundle: Bundle, centre: Minorant, magnitude: Array, noise: float
 ) -> Array:
     """About how closely the accuracy of the value fixes a smooth minimizer."""
-    slopes = jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
+    slopes = sizes(bundle, centre)
     lengths = jnp.minimum(ratio(magnitude, slopes, jnp.inf), 1 + jnp.abs(centre.point))
     tol = jnp.clip(ratio(noise, magnitude), problem.tol, 1)
     radius = jnp.sqrt(tol) * lengths + 100 * problem.eps * jnp.abs(centre.point)

@@ -1,0 +1,90 @@
+"""Problems on which a stopping test can be fooled."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbundle as jb
+from benchmarks import families, fits
+from benchmarks.report import relative_error
+
+
+@functools.cache
+def random_solves(convex, dtype):
+    family = families.draw(0, 2000, 6, orders=1 if dtype == "float64" else 0.5)
+    x0, data = jax.tree.map(lambda a: a.astype(dtype), (family.x0, family.data))
+    solve = jax.vmap(lambda x0, data: jb.minimize(families.piecewise, x0, (data,), convex=convex))
+    return family, jax.device_get(jax.jit(solve)(x0, data))
+
+
+@pytest.mark.parametrize(
+    ("convex", "dtype"), [(True, "float64"), (False, "float64"), (True, "float32")]
+)
+def test_no_false_success(convex, dtype):
+    family, result = random_solves(convex, dtype)
+    errors = relative_error(result.fun, family.optimum)
+    assert errors[result.success].max() <= (1e-5 if dtype == "float64" else 1e-3)
+    assert result.success.mean() >= 0.9
+
+
+def test_the_certificate_holds_at_random_points():
+    family, result = random_solves(True, "float64")
+    rng, (centre, units) = np.random.default_rng(0), family.data[:2]
+    for distance in (0, 1e-6, 1e-3, 1, 100):
+        y = centre + distance * units * rng.normal(size=centre.shape)
+        values = jax.vmap(families.piecewise)(y, family.data)
+        bounds = result.fun + (result.subgradient * (y - result.x)).sum(1) - result.error
+        assert (bounds - values <= 1e-10 * (family.scale + np.abs(values))).all()
+
+
+@pytest.mark.parametrize("noise", [0, 1e-9])
+def test_among_many_basins_the_point_returned_is_stationary(noise):
+    rng = np.random.default_rng(0)
+    rates, phases = rng.uniform(1, 30, (400, 2)), rng.uniform(0, 6, (400, 2))
+
+    def solve(x0, rate, phase):
+        def wavy(x):
+            return (jnp.abs(x) / 2 + jnp.sin(rate * x + phase)).sum()
+
+        return jb.minimize(wavy, x0, method=jb.ProximalBundle(noise=noise))
+
+    result = jax.jit(jax.vmap(solve))(rng.normal(0, 5, (400, 2)), rates, phases)
+    x = np.asarray(result.x)
+    smooth = rates * np.cos(rates * x + phases)
+    slopes = np.where(abs(x) < 1e-4, np.maximum(abs(smooth) - 0.5, 0), smooth + np.sign(x) / 2)
+    assert result.success.mean() >= 0.98
+    assert (abs(slopes) / rates)[np.asarray(result.success)].max() <= 1e-2
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_a_narrow_valley_across_the_axes(convex):
+    """A cubic in raw years. The optimum comes from the same fit in a sound basis."""
+    years, ys = np.arange(2000.0, 2021), np.random.default_rng(0).normal(size=(20, 21))
+    ys += (years - 2010) ** 3 / 100
+    optima = np.array([fits.by_highs("l1", np.vander(years - 2010, 4), y) for y in ys])
+
+    def solve(y):
+        return jb.minimize(fits.l1, np.zeros(4), (np.vander(years, 4), y), convex=convex)
+
+    result = jax.jit(jax.vmap(solve))(ys)
+    assert (relative_error(result.fun, optima)[np.asarray(result.success)] <= 1e-5).all()
+
+
+@pytest.mark.parametrize("max_evals", [1, 2, 3, 100])
+def test_a_false_slope_at_x0_enters_no_certificate(max_evals):
+    result = jb.minimize(lying, 0.0, convex=True, max_evals=max_evals)
+    assert result.fun + result.subgradient * (-0.5 - result.x) - result.error <= -0.25 + 1e-12
+    assert np.isfinite(result.error) == (max_evals > 1)
+    assert result.success == (max_evals == 100)
+
+
+def lying(x):
+    return jnp.where(x == 0, 0, x) + x**2
+
+
+def test_minimax_follows_a_faint_slope():
+    result = jb.minimax(lambda x: jnp.stack([-x, 1 - 1e-8 * x, 0 * x]), -10.0)
+    assert not result.success or result.fun <= 1e-5

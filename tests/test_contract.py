@@ -14,6 +14,8 @@ from benchmarks.report import relative_error
 from jaxbundle import Status
 from jaxbundle._methods.base import Method
 
+from .support import saved_states
+
 METHODS = [
     jb.ProximalBundle(),
     jb.VariableMetricBundle(),
@@ -28,7 +30,7 @@ METHODS = [
     jb.Subgradient(),
 ]
 CB2 = jb.problems.get("CB2")
-COUNT = 60
+COUNT, SAVED_AT = 60, 6
 
 
 @pytest.fixture(params=METHODS, ids=lambda method: type(method).__name__)
@@ -119,11 +121,12 @@ COUNTED = Counted()
 ORACLE = jb.oracle(COUNTED, host=True)
 
 
-def hosted(method, broken=(), max_evals=600):
+def hosted(method, broken=(), max_evals=600, resume=None):
     COUNTED.points, COUNTED.broken = [], broken
     options = {"convex": True, "bounds": (-5, 5)} if on_a_box(method) else {}
-    result = jb.minimize(ORACLE, np.float32(CB2.x0), method=method, max_evals=max_evals, **options)
-    assert result.nfev == len(COUNTED.points) <= max_evals
+    options |= {"method": method, "max_evals": max_evals, "resume": resume}
+    result = jb.minimize(ORACLE, np.float32(CB2.x0), **options)
+    assert result.nfev == len(COUNTED.points) + (0 if resume is None else SAVED_AT) <= max_evals
     assert np.isfinite(COUNTED.points).all()
     return result
 
@@ -140,6 +143,14 @@ def test_float32_and_the_count_of_calls(method, broken):
 def test_max_evals(method, limit):
     result = hosted(method, max_evals=limit)
     assert (result.nfev, result.status) == (limit, Status.MAX_EVALS)
+
+
+def test_the_saved_states_of_every_release_go_on(method):
+    name = type(method).__name__
+    for state in saved_states(name, lambda: hosted(method, max_evals=SAVED_AT).state):
+        result = hosted(method, resume=state)
+        assert result.success != plain(method)
+        assert relative_error(result.fun, CB2.optimum) <= (1e-2 if plain(method) else 1e-4)
 
 
 def test_an_oracle_that_fails_for_good(method):

@@ -1,5 +1,6 @@
 """Stopping a solve, saving it and going on."""
 
+import functools
 import pickle
 
 import jax
@@ -9,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbundle as jb
+
+from .support import saved_states
 
 rng = np.random.default_rng(0)
 A, Y, KEEP = rng.normal(size=(40, 6)), rng.normal(size=40), np.arange(40) > 2
@@ -95,6 +98,33 @@ def test_what_is_no_state_of_this_format_is_refused(stopped):
         solve(resume={k: v for k, v in stopped.state.items() if k != "progress.nfev"})
     with pytest.raises(TypeError, match="resume must be the state"):
         solve(resume=stopped)
+
+
+def pieces(w):
+    return jnp.concatenate([A @ w - Y, Y - A @ w])
+
+
+KINDS_OF_STATE = {
+    "scalar": functools.partial(solve, method=jb.ProximalBundle(metric="scalar"), history="path"),
+    "lbfgs": functools.partial(solve, method=jb.ProximalBundle(metric="lbfgs"), bounds=(0, 1)),
+    "hessian": functools.partial(solve, method=jb.ProximalBundle(metric="hessian")),
+    "constrained": functools.partial(
+        solve,
+        constraints=[
+            jb.LinearConstraint(np.ones(6), 0, 1),
+            jb.NonlinearConstraint(jnp.linalg.norm, upper=1),
+        ],
+    ),
+    "minimax": functools.partial(jb.minimax, pieces, np.zeros(6)),
+}
+
+
+@pytest.mark.parametrize("name", KINDS_OF_STATE)
+def test_the_saved_states_of_every_release_fit(name):
+    """The contract's tests go on from a state of each method. Tracing checks each entry here."""
+    run = KINDS_OF_STATE[name]
+    for state in saved_states(name, lambda: run(max_evals=6).state):
+        assert jax.eval_shape(functools.partial(run, resume=state)).x.shape == (6,)
 
 
 def test_a_second_call_compiles_nothing(whole, stopped, caplog):

@@ -40,6 +40,16 @@ def entry(a: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(a, index, keepdims=False, allow_negative_indices=False)
 
 
+def with_entry(a: Array, index: Array | int, new: Array | float) -> Array:
+    """`a.at[index].set(new)` for an index known to be in range, without a scatter."""
+    new = jnp.asarray(new, a.dtype)
+    return lax.dynamic_update_index_in_dim(a, new, index, 0, allow_negative_indices=False)
+
+
+def diagonal(a: Array) -> Array:
+    return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _sharding, _trial
-from ._arrays import blank, counter, ratio, select
+from ._arrays import blank, counter, ratio, select, with_entry
 from ._methods.base import Method, Proposal, overtaken
 from ._oracle.objective import Objective
 from ._problem import Answer, Problem, shortfall
@@ -163,7 +163,9 @@ class Driver:
                 entry = History(value, after.nit > before.nit, point, answer.slope)
                 if history.x is None:
                     entry = entry._replace(x=None, subgradient=None)
-                history = jax.tree.map(lambda a, new: a.at[before.nfev].set(new), history, entry)
+                history = jax.tree.map(
+                    lambda a, new: with_entry(a, before.nfev, new), history, entry
+                )
             return Run(after, history)
 
         return lax.while_loop(

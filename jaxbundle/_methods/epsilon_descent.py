@@ -95,7 +95,7 @@ class EpsilonDescent(Confirmed[State]):
 
     def _move(self, problem: Problem, inner: State, model: Model) -> tuple[State, Move]:
         # The bundle's weights have followed its cuts through eviction and merging.
-        weights = inner.projection.weights.at[:-1].set(model.bundle.weights)
+        weights = jnp.append(model.bundle.weights, inner.projection.weights[-1])
         inner = inner._replace(projection=inner.projection._replace(weights=weights))
         inner, optimal = lax.cond(
             inner.search.trials == 0,
@@ -191,7 +191,9 @@ def project(planes: Planes, epsilon: Array, guess: Projection, conjugate: bool) 
         program = _qp.Program(gram, jnp.zeros_like(planes.errors), simplex, near)
         weights, s = _qp.solve(program, guess.weights).weights, jnp.zeros_like(epsilon)
     else:
-        errors = jnp.minimum(ratio(planes.errors, epsilon, 1 / eps**2), 1 / eps**2).at[-1].set(0)
+        errors = jnp.pad(
+            jnp.minimum(ratio(planes.errors[:-1], epsilon, 1 / eps**2), 1 / eps**2), (0, 1)
+        )
         program = _qp.Program(gram, errors, simplex, planes.used)
         weights, s = _within_budget(program, guess.weights, guess.multiplier)
     slope = dot(weights, planes.slopes)
@@ -247,7 +249,7 @@ def _within_budget(program: _qp.Program, weights: Array, s: Array) -> tuple[Arra
         return low, high, end._replace(s=s), done, count + 1
 
     low = _End(zero, zero + 1, weights)
-    high = _End(zero + 1, zero - 1, jnp.zeros_like(weights).at[-1].set(1))
+    high = _End(zero + 1, zero - 1, jnp.append(jnp.zeros_like(weights[1:]), zero + 1))
     trial = _End(jnp.clip(s, floor, 0.5), zero, weights)
     low, high, *_ = lax.while_loop(
         lambda carry: ~carry[3] & (carry[4] < 50),

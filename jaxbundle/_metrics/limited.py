@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, gram, ratio, select
+from .._arrays import dot, gram, ratio, select, with_entry
 
 MEMORY = 7
 
@@ -25,7 +25,7 @@ class Limited(NamedTuple):
         products, coupling = dot(self.moves, slopes.T), dot(self.moves, self.changes.T)
 
         def substitute(j: Array, shares: Array) -> Array:
-            return shares.at[j].set(products[j] - dot(coupling[j], shares))
+            return with_entry(shares, j, products[j] - dot(coupling[j], shares))
 
         shares = lax.fori_loop(0, MEMORY, substitute, jnp.zeros_like(products)).T
         return shares, (slopes - dot(shares, self.changes)) * self.factor[None, :]
@@ -37,7 +37,7 @@ class Limited(NamedTuple):
 
         def substitute(k: Array, amounts: Array) -> Array:
             j = MEMORY - 1 - k
-            return amounts.at[j].set(products[j] - dot(coupling[j], amounts))
+            return with_entry(amounts, j, products[j] - dot(coupling[j], amounts))
 
         return rest + dot(lax.fori_loop(0, MEMORY, substitute, jnp.zeros_like(shares)), self.moves)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, indicator, ratio
+from .._arrays import dot, indicator, ratio, with_entry
 from .._problem import Answer, Minorant
 
 
@@ -116,7 +116,7 @@ def add(bundle: Bundle, answer: Answer) -> Bundle:
 
 
 def _store(cuts: Cuts, slot: Array, cut: Cuts) -> Cuts:
-    return jax.tree.map(lambda a, new: lax.dynamic_update_index_in_dim(a, new, slot, 0), cuts, cut)
+    return jax.tree.map(lambda a, new: with_entry(a, slot, new), cuts, cut)
 
 
 def _merge(bundle: Bundle) -> Bundle:

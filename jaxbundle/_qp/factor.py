@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, entry, indicator, outer, ratio
+from .._arrays import dot, entry, indicator, outer, ratio, with_entry
 from .program import Program
 
 
@@ -42,9 +42,7 @@ def extend(program: Program, factor: Factor, members: Array) -> Factor:
         image, square = dot(matrix, column), entry(column, index)
         pivot = jnp.maximum(square - dot(image, image), info.eps * square + info.tiny)
         row = (indicator(indices == index, ones) - dot(image, matrix)) * lax.rsqrt(pivot)
-        matrix = lax.dynamic_update_index_in_dim(
-            matrix, row, index, 0, allow_negative_indices=False
-        )
+        matrix = with_entry(matrix, index, row)
         following = jnp.where(indices > index, missing, ones.size).min()
         return matrix, following, pivot > info.eps**0.8 * square
 

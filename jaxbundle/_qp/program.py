@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, indicator
+from .._arrays import diagonal, dot, indicator
 
 
 class Program(NamedTuple):
@@ -21,7 +21,7 @@ class Program(NamedTuple):
     used: Array
 
     def lengths(self) -> Array:
-        return jnp.sqrt(jnp.maximum(jnp.diagonal(self.gram), 0))
+        return jnp.sqrt(jnp.maximum(diagonal(self.gram), 0))
 
     def ones(self) -> Array:
         return indicator(self.simplex, self.linear)
@@ -46,7 +46,7 @@ def normalized(program: Program, weights: Array) -> Array:
 def feasible(program: Program, weights: Array) -> Array:
     """Any guess as a feasible point; the best vertex where the guess is of no use."""
     weights = jnp.where(program.used & (weights > 0) & jnp.isfinite(weights), weights, 0)
-    values = jnp.diagonal(program.gram) / 2 + program.linear
+    values = diagonal(program.gram) / 2 + program.linear
     best = jnp.argmin(jnp.where(program.used & program.simplex, values, jnp.inf))
     vertex = indicator(jnp.arange(weights.size) == best, weights)
     return normalized(program, jnp.where(dot(weights, program.ones()) > 0, weights, vertex))

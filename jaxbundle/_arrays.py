@@ -50,6 +50,17 @@ def diagonal(a: Array) -> Array:
     return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
 
 
+def nearly_argmin(a: Array) -> Array:
+    """`argmin` of nonnegative floats, blind to their last few bits.
+
+    They order as their bit patterns do. With the index in those bits, one integer minimum finds it,
+    several times faster than `argmin` on a CPU.
+    """
+    bits = lax.bitcast_convert_type(jnp.abs(a), f"int{8 * a.dtype.itemsize}")
+    mask = (1 << (a.size - 1).bit_length()) - 1
+    return (((bits & ~mask) | lax.iota(bits.dtype, a.size)).min() & mask).astype(jnp.int32)
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._arrays import diagonal, dot, indicator
 
@@ -40,13 +40,16 @@ def reduced_costs(program: Program, lengths: Array, weights: Array) -> tuple[Arr
 
 
 def normalized(program: Program, weights: Array) -> Array:
-    return jnp.where(program.simplex, weights / dot(weights, program.ones()), weights)
+    return jnp.where(program.simplex, weights * (1 / dot(weights, program.ones())), weights)
 
 
 def feasible(program: Program, weights: Array) -> Array:
     """Any guess as a feasible point; the best vertex where the guess is of no use."""
     weights = jnp.where(program.used & (weights > 0) & jnp.isfinite(weights), weights, 0)
-    values = diagonal(program.gram) / 2 + program.linear
-    best = jnp.argmin(jnp.where(program.used & program.simplex, values, jnp.inf))
-    vertex = indicator(jnp.arange(weights.size) == best, weights)
-    return normalized(program, jnp.where(dot(weights, program.ones()) > 0, weights, vertex))
+
+    def vertex() -> Array:
+        values = diagonal(program.gram) / 2 + program.linear
+        best = jnp.argmin(jnp.where(program.used & program.simplex, values, jnp.inf))
+        return indicator(jnp.arange(weights.size) == best, weights)
+
+    return lax.cond(dot(weights, program.ones()) > 0, lambda: normalized(program, weights), vertex)

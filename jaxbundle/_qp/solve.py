@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, entry
+from .._arrays import counter, dot, entry, nearly_argmin
 from . import factor as factors
 from .factor import Factor
 from .gradient import descend
@@ -51,16 +51,16 @@ def _pivot(program: Program, lengths: Array, weights: Array) -> Solution:
     """Add the best weight, take the Newton step on the face, and drop a weight that blocks it."""
     ones, rho = program.ones(), factors.natural_rho(lengths, weights)
     indices = jnp.arange(weights.size, dtype=jnp.int32)
-    prices = 1 / (lengths + jnp.sqrt(rho))
+    scales = lengths + jnp.sqrt(rho)
 
     def iterate(state: _Pivoting) -> _Pivoting:
         costs, noise = reduced_costs(program, lengths, state.weights)
         noise += rho * jnp.finfo(rho.dtype).eps ** 1.75  # for an optimum at a zero vector
         support = state.factor.members | (state.weights > 0)
         on_face = ~(support & (jnp.abs(costs) > 2 * noise)).any()
-        gains = jnp.where(program.used & ~support & (costs < -2 * noise), costs * prices, 0)
-        best = lax.argmin(gains, 0, jnp.int32)
-        wanted = entry(gains, best) < 0
+        prices = jnp.where(program.used & ~support & (costs < -2 * noise), scales, jnp.inf)
+        best = nearly_argmin(prices / costs)
+        wanted = entry(prices, best) < jnp.inf
         # After a warm start the newest vector nearly always enters, so do not wait for the face.
         entering = jnp.where(wanted & (on_face | (state.pivots == 0)), best, -1)
         return lax.cond(
@@ -75,8 +75,8 @@ def _pivot(program: Program, lengths: Array, weights: Array) -> Solution:
         residual, normal = dot(factor.matrix, costs), dot(factor.matrix, ones)
         level = dot(residual, normal) / dot(normal, normal)
         newton = dot(level * normal - residual, factor.matrix)
-        room = jnp.where(newton < 0, weights / jnp.where(newton < 0, -newton, 1), jnp.inf)
-        leaving = lax.argmin(room, 0, jnp.int32)
+        room = jnp.where(newton < 0, weights, jnp.inf) / jnp.abs(newton)
+        leaving = nearly_argmin(room)
         length = entry(room, leaving)
         blocked = length <= 1
         moved = jnp.maximum(weights + jnp.minimum(length, 1) * newton, 0)

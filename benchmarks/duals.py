@@ -35,7 +35,16 @@ def _row(name: str) -> list[Any]:
     if plain_calls == np.inf:
         plain_calls = f"{relative_error(plain.fun, dual.optimum):.0e} after {plain.nfev}"
     end = f"{status(whole)}, {whole.nfev} calls, {abs(error):.0e}"
-    return [name, dual.x0.size, end, calls, times[0], *(times[2:] or [""]), plain_calls, times[1]]
+    return [
+        name,
+        dual.x0.size,
+        end,
+        calls,
+        times[0],
+        times[2] if others else "",
+        plain_calls,
+        times[1],
+    ]
 
 
 def table() -> str:

@@ -6,10 +6,13 @@ code holds anything that XLA hands to a library. So it is given only for small a
 primitives known to be plain loops. Results do not depend on it.
 """
 
+import functools
 import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
@@ -47,12 +50,24 @@ def _plain(equation: JaxprEqn) -> bool:
 
 
 def fused(jitted: Any, *args: Any) -> Any:
-    """`jitted(*args)`, with the hint where it is safe."""
-    output = jitted(*args)
+    """`jitted(*args)`, with the hint where it is safe. The last argument limits its loop."""
     partitioned = any(
         len(mesh.manual_axes) < len(mesh.axis_names)
         for mesh in (jax.typeof(leaf).sharding.mesh for leaf in args)
     )
     if partitioned or not all(map(_plain, equations(jitted.trace(*args).jaxpr.jaxpr))):
-        return output
+        return jitted(*args)
+
+    # XLA aborts the process if its optimizer leaves an argument of the kernel unused. So empty
+    # arrays are made inside, all others enter the limit by a test that it cannot see through, and
+    # a barrier keeps it from copying constants in.
+    @jax.jit
+    def kernel(*arrays: Array) -> Any:
+        given = iter(arrays)
+        *others, limit = (next(given) if a.size else jnp.zeros_like(a) for a in args)
+        firsts = [lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in arrays]
+        never = jnp.sin(functools.reduce(jnp.add, map(jnp.float32, firsts))) > 2
+        return jitted(*others, limit + never)
+
+    output = kernel(*lax.optimization_barrier([a for a in args if a.size]))
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")

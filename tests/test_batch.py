@@ -68,3 +68,18 @@ def test_a_batch_lowers_vectorized_for_cuda(batch):
 )
 def test_what_cannot_be_fused_still_compiles(fun):
     assert jb.minimize(fun, np.zeros(3), (np.zeros((5000, 3)),)).fun < 1e-6
+
+
+def test_an_argument_that_the_compiler_finds_unused():
+    """It must not abort the process."""
+
+    table = np.random.default_rng(0).normal(size=(48, 48))
+
+    def solve(a, b):
+        def fun(x):
+            distance = jnp.abs(table @ jnp.tile(x - a, 16)).sum()
+            return jax.lax.cond(np.True_, lambda: distance, lambda: x @ b)
+
+        return jb.minimize(fun, jnp.zeros(3), convex=True, history=True).fun
+
+    assert jax.jit(lambda a: solve(a, jnp.exp(a)))(np.arange(3.0)) < 1e-6

@@ -137,7 +137,7 @@ class ProximalBundle(Method[State]):
         quality, error = ratio(gain, predicted), ratio(error, predicted)
         factor *= step_size.factor(rule, quality, error, descent, state.streak)
         if before.bundle.capacity < problem.size + 2:
-            factor *= step_size.crowded(descent, state.streak)
+            factor *= step_size.crowded(descent, state.streak, before.bundle.weights)
         learns = answer.finite & ~candidate.recheck & (candidate.decrease > 0) & (state.t > 0)
         gained = descent & (gain > 10 * levels.aim)
         closing = jnp.where(

@@ -27,12 +27,13 @@ def factor(rule: Rule, quality: Array, error: Array, descent: Array, streak: Arr
     return jnp.where(descent, longer, shorter)
 
 
-def crowded(descent: Array, streak: Array) -> Array:
-    """A further factor for a bundle too small to hold a vertex.
+def crowded(descent: Array, streak: Array, weights: Array) -> Array:
+    """A further factor for a bundle too small to hold a vertex, once half its cuts are active.
 
     There the null steps that a descent needs grow in proportion to t, so a long run shrinks it.
     """
-    return jnp.where(~descent & (streak <= -10), 0.9, 1)
+    full = 2 * (weights > 0).sum() >= weights.size
+    return jnp.where(full & ~descent & (streak <= -10), 0.9, 1)
 
 
 def streak_after(streak: Array, descent: Array) -> Array:

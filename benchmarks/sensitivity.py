@@ -5,38 +5,40 @@ weighs the penalty or sizes the box.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.optimize import linprog, lsq_linear
 
 import jaxbundle as jb
 
 ROWS, COLUMNS = 30, 5
+Data = tuple[np.ndarray, ...]
 
 
-def _l1(A, y, c, box=(None, None)):
+def _l1(A: np.ndarray, y: np.ndarray, c: float, box: Any = (None, None)) -> np.ndarray:
     identity = np.eye(len(y))
     cost = np.r_[np.zeros(COLUMNS), np.ones(2 * len(y))]
     bounds = [box] * COLUMNS + [(0, None)] * (2 * len(y))
     return linprog(cost, A_eq=np.c_[A, identity, -identity], b_eq=y, bounds=bounds).x[:COLUMNS]
 
 
-def _chebyshev(A, y, c):
+def _chebyshev(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
     rows = np.c_[np.r_[A, -A], -np.ones(2 * len(y))]
     return linprog(np.eye(COLUMNS + 1)[-1], rows, np.r_[y, -y], bounds=(None, None)).x[:-1]
 
 
-def _lasso(A, y, c):
+def _lasso(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
     """Through the dual, a least-squares problem on a box."""
     inverse = np.linalg.inv(np.linalg.cholesky(A.T @ A))
     pull = lsq_linear(inverse, inverse @ A.T @ y, (-10 * c, 10 * c), "bvls", tol=1e-14).x
     return inverse.T @ inverse @ (A.T @ y - pull)
 
 
-def _hinge(A, y, c):
+def _hinge(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
     """Ascent on the dual by coordinates, with exact steps on those inside their box."""
     B = np.sign(y)[:, None] * A
     gram, a = B @ B.T / c, np.zeros(len(y))
@@ -51,7 +53,7 @@ def _hinge(A, y, c):
     return B.T @ a / c
 
 
-def _median(A, y, c):
+def _median(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
     """Weiszfeld's iteration."""
     w = A.mean(0)
     for _ in range(500):
@@ -67,7 +69,7 @@ class Family(NamedTuple):
     reference: Callable
     bounded: bool = False
 
-    def solve(self, A, y, c):
+    def solve(self, A: Array, y: Array, c: Array) -> tuple[Array, Array]:
         """The value and the minimizer, by jaxbundle."""
         bounds = (-c / 2, c) if self.bounded else None
         x0 = jnp.zeros(COLUMNS, A.dtype)
@@ -75,7 +77,7 @@ class Family(NamedTuple):
         return result.fun, result.x
 
 
-def _absolute(w, A, y, c):
+def _absolute(w: Array, A: Array, y: Array, c: Array) -> Array:
     return jnp.abs(A @ w - y).sum()
 
 
@@ -93,7 +95,7 @@ FAMILIES = {
 }
 
 
-def instances(count, seed=0):
+def instances(count: int, seed: int = 0) -> tuple[Data, Data]:
     """Stacked instances, and a random direction of change for each."""
     rng = np.random.default_rng(seed)
     A, w = rng.normal(size=(count, ROWS, COLUMNS)), rng.normal(size=(count, COLUMNS, 1))
@@ -101,10 +103,10 @@ def instances(count, seed=0):
     return data, tuple(rng.normal(size=a.shape) for a in data)
 
 
-def differences(family, data, change, step=1e-6):
+def differences(family: Family, data: Data, change: Data, step: float = 1e-6) -> list[np.ndarray]:
     """Central differences of the reference's value and minimizer."""
 
-    def solved(shift):
+    def solved(shift: float) -> tuple[np.ndarray, np.ndarray]:
         moved = [a + shift * d for a, d in zip(data, change, strict=True)]
         x = np.array([family.reference(*instance) for instance in zip(*moved, strict=True)])
         return np.asarray(jax.jit(jax.vmap(family.loss))(x, *moved)), x
@@ -112,12 +114,12 @@ def differences(family, data, change, step=1e-6):
     return [(a - b) / (2 * step) for a, b in zip(solved(step), solved(-step), strict=True)]
 
 
-def derivatives(family, data, change, dtype):
+def derivatives(family: Family, data: Data, change: Data, dtype: str) -> tuple[Array, Array]:
     data, change = jax.tree.map(lambda a: a.astype(dtype), (data, change))
     return jax.jit(lambda *both: jax.jvp(jax.vmap(family.solve), *both)[1])(data, change)
 
 
-def errors(found, wanted):
+def errors(found: Any, wanted: Any) -> np.ndarray:
     """For each instance, relative to 1 + the size of the derivative; NaN where it is NaN."""
     found, wanted = (np.reshape(a, (len(wanted), -1)) for a in (found, wanted))
     return np.abs(found - wanted).max(1) / (1 + np.abs(wanted).max(1))

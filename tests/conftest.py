@@ -1,12 +1,20 @@
+import gc
 import os
+from importlib.metadata import version
 
 # Compilation is most of the suite's time. Tests of what the optimizer can break ask for it back
-# with `optimized`. Idle BLAS threads spin, which starves the other worker.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# with `optimized`. The older code generator, where it still exists, is twice as quick.
+FLAGS = " --xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
+# Idle BLAS threads spin, which starves the other worker.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes so many objects that the collector would run all the time.
+gc.set_threshold(100_000)
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

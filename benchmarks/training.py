@@ -99,19 +99,21 @@ def two_devices() -> None:
 def time_table() -> str:
     ways = [
         lambda a, y: _fit(a, y).x,
+        jax.grad(lambda a, y: _fit(a, y).fun, 1),
         jax.grad(lambda a, y: _fit(a, y).fun, (0, 1)),
         jax.grad(lambda a, y: _fit(a, y).x.sum(), (0, 1)),
     ]
     runs = [functools.partial(jax.jit(jax.vmap(way)), *_batch()) for way in ways]
-    solve, value, x = seconds(*runs, rounds=8)
+    solve, target, value, x = seconds(*runs, rounds=8)
     # The number of devices is fixed when JAX starts.
     one, two = in_new_process(
         "from benchmarks import training; training.two_devices()", JAX_NUM_CPU_DEVICES="2"
     )
     rows = [
         ["solve", solve, ""],
-        ["solve, and gradient of the value in the data", value, f"{value / solve:.2f} solves"],
-        ["solve, and gradient through the minimizer", x, f"{x / solve:.2f} solves"],
+        ["with the value's gradient in y", target, f"{target / solve:.2f} solves"],
+        ["with the value's gradient in A and y", value, f"{value / solve:.2f} solves"],
+        ["with a gradient through the minimizer, in A and y", x, f"{x / solve:.2f} solves"],
         ["solve on one of two CPU devices", one, ""],
         ["solve sharded over both", two, f"{one / two:.2f} times as fast"],
     ]

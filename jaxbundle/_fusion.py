@@ -25,9 +25,9 @@ _PLAIN = frozenset(
     convert_element_type copy cos custom_jvp_call custom_vjp_call div dot_general dynamic_slice
     dynamic_update_slice empty empty2 eq exp expm1 gather ge gt integer_pow iota is_finite jit le
     log log1p logistic lt max min mul ne neg not or pad platform_index pow pvary reduce_and
-    reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape rev rsqrt
-    scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh transpose unstack while xor
+    reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape reshard rev
+    rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _DTYPES = frozenset(["bool", "int32", "int64", "uint32", "float32", "float64"])
@@ -69,5 +69,5 @@ def fused(jitted: Any, *args: Any) -> Any:
         never = jnp.sin(functools.reduce(jnp.add, map(jnp.float32, firsts))) > 2
         return jitted(*others, limit + never)
 
-    output = kernel(*lax.optimization_barrier([a for a in args if a.size]))
+    output = kernel(*(lax.optimization_barrier(a) for a in args if a.size))
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")

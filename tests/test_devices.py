@@ -54,10 +54,12 @@ def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
 
     with jax.set_mesh(mesh(kind)):
         points = sharded(POINTS, kind)
-        compiled = jax.jit(jax.vmap(lambda p: fit(p, looping))).lower(points).compile()
+        lowered = jax.jit(jax.vmap(lambda p: fit(p, looping))).lower(points)
+        compiled = lowered.compile()
         found = compiled(points)
     assert_allclose(found, MEDIANS, atol=1e-5)
     assert found.sharding.shard_shape(found.shape) == (2, 2)
+    assert "xla_cpu_small_call" in lowered.as_text()
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-reduce"))
 
 

@@ -118,7 +118,8 @@ class _Program:
                     result = self.solve(inputs, goal, state)
                 else:
                     result = self.bridge.quietly(self.solve, inputs, goal, state)
-                calls, nfev = int(result.nfev) - nfev, int(result.nfev)
+                calls = int(result.nfev) - nfev
+                nfev += calls
                 if bar is not None:
                     bar.advance(calls, result.fun)
                 # A host oracle's time per call says nothing about its next call.

@@ -54,8 +54,15 @@ def checksum(tree: Any) -> Array:
         for axis in range(words.ndim):
             words += lax.broadcasted_iota(jnp.uint32, words.shape, axis) * np.uint32(0x9E3779B1)
             words = (words ^ (words >> 15)) * np.uint32(0x85EBCA6B)
-        total = total * np.uint32(31) + words.sum(dtype=jnp.uint32)
+        # XLA would store all the words for a plain sum. It streams them into a pair of sums.
+        zeros, axes = (np.uint32(0), np.uint32(0)), range(words.ndim)
+        low, high = lax.reduce((words, words >> 16), zeros, _add_pairs, tuple(axes))
+        total = total * np.uint32(31) + (low ^ high)
     return total
+
+
+def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return a[0] + b[0], a[1] + b[1]
 
 
 def _name(path: Any) -> str:

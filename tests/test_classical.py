@@ -8,12 +8,9 @@ from scipy import optimize
 
 import jaxbundle as jb
 from benchmarks import data, luksan_vlcek
+from jaxbundle import CuttingPlane, Ellipsoid, RAlgorithm, Subgradient
 from jaxbundle._methods.analytic_center import AnalyticCenter, centre
-from jaxbundle._methods.cutting_plane import CuttingPlane
-from jaxbundle._methods.ellipsoid import Ellipsoid
 from jaxbundle._methods.epsilon_descent import EpsilonDescent, Projection, project
-from jaxbundle._methods.r_algorithm import RAlgorithm
-from jaxbundle._methods.subgradient import Subgradient
 from jaxbundle._model import lowest
 from jaxbundle._model.subproblem import Planes
 from jaxbundle._problem import Box

@@ -10,9 +10,8 @@ import scipy.stats
 
 import jaxbundle as jb
 from benchmarks import constant_modulus, data, luksan_vlcek
+from jaxbundle import GeneralizedBundle, ProximalPoint
 from jaxbundle._methods import proximal_point
-from jaxbundle._methods.generalized_bundle import GeneralizedBundle
-from jaxbundle._methods.proximal_point import ProximalPoint
 from jaxbundle.regularizers import L1, KullbackLeibler, Log, PhiDivergence, Quadratic
 
 METHODS = [GeneralizedBundle, ProximalPoint]

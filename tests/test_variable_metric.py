@@ -16,9 +16,7 @@ from scipy.optimize import linprog
 
 import jaxbundle as jb
 from benchmarks import data, luksan_vlcek
-from jaxbundle import problems
-from jaxbundle._methods.quasi_newton_proximal import QuasiNewtonProximal
-from jaxbundle._methods.variable_metric import VariableMetricBundle
+from jaxbundle import QuasiNewtonProximal, VariableMetricBundle, problems
 from jaxbundle._problem import Answer, Problem
 from jaxbundle._variables import Layout
 

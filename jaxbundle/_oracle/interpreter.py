@@ -14,7 +14,7 @@ from . import kinks
 # Primitives that JAX differentiates through their inner jaxprs. Those with a custom rule are not
 # among them: the user's rule stands.
 _TRANSPARENT = {"jit", "closed_call", "scan", "while", "cond", "remat2", "checkpoint", "shard_map"}
-_JAX_RELU = "relu at " + os.path.dirname(jax.__file__) + os.sep
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
@@ -39,23 +39,33 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def _is_jaxs_own(equation: JaxprEqn, function: str) -> bool:
+    """Whether this calls that function of JAX, under JAX's custom derivative rule."""
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return source.startswith(f"{function} at {_JAX}")
+
+
 def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
     name = equation.primitive.name
-    if name == "custom_jvp_call":
-        source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
-        rule = kinks.relu if source.startswith(_JAX_RELU) else None
+    rule: Callable[..., Any]
+    if _is_jaxs_own(equation, "relu"):
+        rule = kinks.relu
     elif name in kinks.RULES:
         rule = functools.partial(kinks.RULES[name], **equation.params)
     else:
         return None
     operand: Any = equation.invars[0].aval
-    return rule if rule and jnp.issubdtype(operand.dtype, jnp.floating) and operand.size else None
+    return rule if jnp.issubdtype(operand.dtype, jnp.floating) and operand.size else None
 
 
 def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     primitive, params = equation.primitive, equation.params
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]
+    if _is_jaxs_own(equation, "hypot"):  # its rule is NaN at 0
+        return evaluate(params["call_jaxpr"].jaxpr, params["call_jaxpr"].consts, *operands)
     if primitive.name in _TRANSPARENT and any(
         _rule(inner) for jaxpr in jaxprs_in_params(params) for inner in equations(jaxpr)
     ):

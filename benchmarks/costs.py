@@ -118,7 +118,11 @@ def growth_table() -> str:
         ("variables of ChainedLQ, 20 calls", "many_variables", 100_000),
     ]:
         code = "from benchmarks import costs; costs.{}({})"
-        small, large = (np.array(in_new_process(code.format(name, s))) for s in (size, 10 * size))
+        # Freed memory goes back to the system, so that its reuse shows in the peak.
+        small, large = (
+            np.array(in_new_process(code.format(name, s), MALLOC_MMAP_THRESHOLD_="131072"))
+            for s in (size, 10 * size)
+        )
         growth = large / small
         rows.append([f"{size:,} {label}", small[0], "", small[1], ""])
         rows.append([f"{10 * size:,}", large[0], growth[0], large[1], growth[1]])

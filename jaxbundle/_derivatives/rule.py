@@ -86,6 +86,16 @@ def _unbranched(objective: Objective, fun: Callable[[Any], Any]) -> Callable[[An
     )
 
 
+def _curves(slope_at: Callable[[Array], Array], x: Array) -> bool:
+    """False if the code shows that f is piecewise linear."""
+    jaxpr = jax.make_jaxpr(lambda v: jax.jvp(slope_at, (x,), (v,))[1])(x).jaxpr
+    reached = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return id(jaxpr.outvars[0]) in reached
+
+
 def _tangent(
     objective: Objective,
     problem: Problem,
@@ -130,7 +140,8 @@ def _tangent(
     if x.size <= _SMALL:
         step, d_x = moved((d_gradient, d_gaps, d_bounds), causes)
         # Where f curves, x is off by the square root of tol. This takes that error out.
-        d_value += dot(solution.residual, step)
+        if _curves(slope_at, x):
+            d_value += dot(solution.residual, step)
     else:
         # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
         d_x = jax.checkpoint(moved)((d_gradient, d_gaps, d_bounds), causes)[1]

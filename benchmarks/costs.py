@@ -111,6 +111,12 @@ def many_variables(n: int) -> None:
     _measured(solve.lower(problem.x0).compile(), problem.x0)
 
 
+def _seconds_and_peak(code: str) -> np.ndarray:
+    """Reused memory shows in the peak only if it went back to the system, and that costs time."""
+    peak = in_new_process(code, MALLOC_MMAP_THRESHOLD_="131072")[1]
+    return np.array([in_new_process(code)[0], peak])
+
+
 def growth_table() -> str:
     rows = []
     for label, name, size in [
@@ -118,11 +124,7 @@ def growth_table() -> str:
         ("variables of ChainedLQ, 20 calls", "many_variables", 100_000),
     ]:
         code = "from benchmarks import costs; costs.{}({})"
-        # Freed memory goes back to the system, so that its reuse shows in the peak.
-        small, large = (
-            np.array(in_new_process(code.format(name, s), MALLOC_MMAP_THRESHOLD_="131072"))
-            for s in (size, 10 * size)
-        )
+        small, large = (_seconds_and_peak(code.format(name, s)) for s in (size, 10 * size))
         growth = large / small
         rows.append([f"{size:,} {label}", small[0], "", small[1], ""])
         rows.append([f"{10 * size:,}", large[0], growth[0], large[1], growth[1]])

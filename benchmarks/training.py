@@ -86,14 +86,15 @@ def _fit(a: Array, y: Array) -> jb.Result:
     return jb.minimize(fits.l1, jnp.zeros(10), (a, y), convex=True)
 
 
-def _batch() -> tuple[Array, ...]:
-    return tuple(map(jnp.asarray, fits.draw("l1", 1024, 100, 10)))
+def _batch(count: int = 1024) -> tuple[Array, ...]:
+    return tuple(map(jnp.asarray, fits.draw("l1", count, 100, 10)))
 
 
 def two_devices() -> None:
-    solve, batch = jax.jit(jax.vmap(lambda a, y: _fit(a, y).x)), _batch()
+    """A long batch, since a short one may end before the second core has taken up its share."""
+    solve, batch = jax.jit(jax.vmap(lambda a, y: _fit(a, y).x)), _batch(8192)
     split = jax.device_put(batch, NamedSharding(jax.make_mesh((2,), ("b",)), PartitionSpec("b")))
-    print(*seconds(lambda: solve(*batch), lambda: solve(*split), rounds=8))
+    print(*seconds(lambda: solve(*batch), lambda: solve(*split), rounds=5))
 
 
 def time_table() -> str:
@@ -114,8 +115,8 @@ def time_table() -> str:
         ["with the value's gradient in y", target, f"{target / solve:.2f} solves"],
         ["with the value's gradient in A and y", value, f"{value / solve:.2f} solves"],
         ["with a gradient through the minimizer, in A and y", x, f"{x / solve:.2f} solves"],
-        ["solve on one of two CPU devices", one, ""],
-        ["solve sharded over both", two, f"{one / two:.2f} times as fast"],
+        ["8192 fits on one of two CPU devices", one, ""],
+        ["8192 fits sharded over both", two, f"{one / two:.2f} times as fast"],
     ]
     return markdown(["1024 L1 fits, 100 x 10", "seconds", "ratio"], rows)
 

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import jaxbundle as jb
-
 from . import fits, peers
 from .report import markdown, once, relative_error, seconds
 
@@ -20,7 +18,7 @@ LEVELS = {"float64": 1e-6, "float32": 1e-4}
 
 
 def fit(kind: str, a: Array, y: Array) -> tuple[Array, Array, Array]:
-    result = jb.minimize(fits.LOSSES[kind], jnp.zeros(a.shape[1], a.dtype), (a, y), convex=True)
+    result = fits.solve(a, y, kind)
     return result.fun, result.success, result.nfev
 
 

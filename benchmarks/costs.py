@@ -2,7 +2,6 @@
 
 import functools
 import resource
-import timeit
 from collections.abc import Callable
 from typing import Any
 
@@ -92,17 +91,13 @@ def _measured(compiled: Callable[..., Any], *args: Array) -> None:
     with open("/proc/self/clear_refs", "w") as file:
         file.write("5")  # Linux resets the peak
     before = peak()
-    took = min(timeit.repeat(lambda: jax.block_until_ready(compiled(*args)), number=1, repeat=2))
+    took = seconds(lambda: compiled(*args), rounds=2)[0]
     print(took, peak() - before)
 
 
 def many_fits(count: int) -> None:
     batch = tuple(map(jnp.asarray, fits.draw("l1", count, 100, 10)))
-
-    def fit(a: Array, y: Array) -> jb.Result:
-        return jb.minimize(fits.l1, jnp.zeros(10), (a, y), convex=True)
-
-    _measured(jax.jit(jax.vmap(fit)).lower(*batch).compile(), *batch)
+    _measured(jax.jit(jax.vmap(fits.solve)).lower(*batch).compile(), *batch)
 
 
 def many_variables(n: int) -> None:

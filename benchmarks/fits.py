@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linprog
 
+import jaxbundle as jb
+
 
 def l1(w: Array, a: Array, y: Array) -> Array:
     return jnp.abs(a @ w - y).sum()
@@ -19,6 +21,10 @@ def hinge(w: Array, a: Array, y: Array) -> Array:
 
 
 LOSSES = {"l1": l1, "chebyshev": chebyshev, "hinge": hinge}
+
+
+def solve(a: Array, y: Array, kind: str = "l1") -> jb.Result:
+    return jb.minimize(LOSSES[kind], jnp.zeros(a.shape[1], a.dtype), (a, y), convex=True)
 
 
 def draw(kind: str, count: int, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:

@@ -82,27 +82,23 @@ def network_table() -> str:
     return markdown(["steps", *header], rows)
 
 
-def _fit(a: Array, y: Array) -> jb.Result:
-    return jb.minimize(fits.l1, jnp.zeros(10), (a, y), convex=True)
-
-
 def _batch(count: int = 1024) -> tuple[Array, ...]:
     return tuple(map(jnp.asarray, fits.draw("l1", count, 100, 10)))
 
 
 def two_devices() -> None:
     """A long batch, since a short one may end before the second core has taken up its share."""
-    solve, batch = jax.jit(jax.vmap(lambda a, y: _fit(a, y).x)), _batch(8192)
+    solve, batch = jax.jit(jax.vmap(lambda a, y: fits.solve(a, y).x)), _batch(8192)
     split = jax.device_put(batch, NamedSharding(jax.make_mesh((2,), ("b",)), PartitionSpec("b")))
     print(*seconds(lambda: solve(*batch), lambda: solve(*split), rounds=5))
 
 
 def time_table() -> str:
     ways = [
-        lambda a, y: _fit(a, y).x,
-        jax.grad(lambda a, y: _fit(a, y).fun, 1),
-        jax.grad(lambda a, y: _fit(a, y).fun, (0, 1)),
-        jax.grad(lambda a, y: _fit(a, y).x.sum(), (0, 1)),
+        lambda a, y: fits.solve(a, y).x,
+        jax.grad(lambda a, y: fits.solve(a, y).fun, 1),
+        jax.grad(lambda a, y: fits.solve(a, y).fun, (0, 1)),
+        jax.grad(lambda a, y: fits.solve(a, y).x.sum(), (0, 1)),
     ]
     runs = [functools.partial(jax.jit(jax.vmap(way)), *_batch()) for way in ways]
     solve, target, value, x = seconds(*runs, rounds=8)

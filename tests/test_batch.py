@@ -13,10 +13,6 @@ from jaxbundle import _batching
 from .support import optimized
 
 
-def fit(a, y):
-    return jb.minimize(fits.l1, jnp.zeros(a.shape[1], a.dtype), (a, y), convex=True)
-
-
 @pytest.fixture(scope="module")
 def batch():
     """The first instance has a NaN in it."""
@@ -35,7 +31,7 @@ def check(result, optima, accuracy):
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 def test_in_sequence(batch, dtype, accuracy):
     a, y, optima = batch
-    lowered = optimized(jax.vmap(fit)).lower(a.astype(dtype), y.astype(dtype))
+    lowered = optimized(jax.vmap(fits.solve)).lower(a.astype(dtype), y.astype(dtype))
     assert "xla_cpu_small_call" in lowered.as_text()
     check(lowered.compile()(a.astype(dtype), y.astype(dtype)), optima, accuracy)
 
@@ -53,7 +49,7 @@ def test_vectorized(batch, monkeypatch):
 
 
 def test_a_batch_lowers_vectorized_for_cuda(batch):
-    exported = jax.export.export(jax.jit(lambda *d: jax.vmap(fit)(*d).x), platforms=["cuda"])
+    exported = jax.export.export(jax.jit(lambda *d: jax.vmap(fits.solve)(*d).x), platforms=["cuda"])
     text = exported(*batch[:2]).mlir_module()
     assert "tensor<64x16x16xf64>" in text and "xla_cpu_small_call" not in text
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._problem import Rows
-from ._variables import Layout
+from ._core.problem import Rows
+from ._core.variables import Layout
 
 
 @jax.tree_util.register_dataclass

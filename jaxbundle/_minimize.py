@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from . import _arguments, _bounds, _constraints, _launch
-from ._methods.base import Method, check_choice, check_count, check_real
-from ._methods.penalty import ExactPenalty
+from . import _constraints
+from ._core import bounds as boxes
+from ._core.variables import Layout, as_arrays
+from ._methods.parts.base import Method, check_choice, check_count, check_real
+from ._methods.parts.penalty import ExactPenalty
 from ._methods.proximal_bundle import ProximalBundle
+from ._oracle import arguments
 from ._result import Result
-from ._solve import Inputs, Plan
-from ._variables import Layout, as_arrays
+from ._run import launch
+from ._run.solve import Inputs, Plan
 
 
 def minimize(
@@ -78,7 +81,7 @@ def minimize(
 
     x0 = as_arrays(x0)
     layout = Layout.of(x0)
-    sides = _bounds.as_sides(bounds, layout)
+    sides = boxes.as_sides(bounds, layout)
     linear, nonlinear = _constraints.split(constraints, layout)
     method = checked_method(
         method,
@@ -89,12 +92,10 @@ def minimize(
     method._check_bounds(sides)
     limit = min(2000 + 200 * layout.size, 50_000) if max_evals is None else int(max_evals)
     limit = min(limit, np.iinfo(np.int32).max)
-    static, traced = _arguments.split(
-        (fun, args if isinstance(args, tuple) else (args,), nonlinear)
-    )
+    static, traced = arguments.split((fun, args if isinstance(args, tuple) else (args,), nonlinear))
     plan = Plan(
         static=static,
-        callables=_arguments.split([v for v in vars(method).values() if callable(v)])[0],
+        callables=arguments.split([v for v in vars(method).values() if callable(v)])[0],
         layout=layout,
         method=ExactPenalty(method) if nonlinear else method,
         convex=bool(convex),
@@ -104,7 +105,7 @@ def minimize(
         history_length=limit if history else 0,
         progress=bool(progress),
     )
-    return _launch.launch(plan, Inputs(x0, traced, sides, linear, _tolerance(tol)), limit, resume)
+    return launch.launch(plan, Inputs(x0, traced, sides, linear, _tolerance(tol)), limit, resume)
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _bounds, _driver, _sharding, _state, _trial
-from ._arrays import blank, select
-from ._driver import Progress
-from ._methods.base import Method
+from ._core import bounds as boxes
+from ._core import sharding
+from ._core.arrays import blank, select
+from ._core.problem import Problem, default_tol, first_order_answer
+from ._core.variables import Layout
+from ._methods.parts.base import Method
 from ._minimize import check_flag, checked_method
-from ._problem import Problem, default_tol, first_order_answer
+from ._model import trial
+from ._run import driver
+from ._run import state as states
+from ._run.driver import Progress
 from ._status import RUNNING
-from ._variables import Layout
 
 if TYPE_CHECKING:
     import optax
@@ -44,62 +48,62 @@ def as_optax(
     method = checked_method(method, bounds=bounds is not None)
     if method._needs():
         raise ValueError(f"method needs more than values and subgradients: {method!r}")
-    settings = _state.settings(method, bool(convex))
+    settings = states.settings(method, bool(convex))
 
     def problem_at(params: Any) -> Problem:
         layout = Layout.of(params, "params")
-        sides = _bounds.as_sides(bounds, layout)
+        sides = boxes.as_sides(bounds, layout)
         method._check_bounds(sides)
-        box = _bounds.as_box(_sharding.replicated(sides), layout)
-        x0 = layout.flatten(_sharding.replicated(params))
+        box = boxes.as_box(sharding.replicated(sides), layout)
+        x0 = layout.flatten(sharding.replicated(params))
         tol = jnp.asarray(default_tol(layout.eps), layout.dtype)
         return Problem(x0, tol, box, None, bool(convex), layout.eps, layout)
 
     def begin(problem: Problem) -> Progress:
-        x0, zero = _trial.clip(problem, problem.x0), jnp.zeros_like(problem.tol)
+        x0, zero = trial.clip(problem, problem.x0), jnp.zeros_like(problem.tol)
         answer = first_order_answer(x0, zero, x0)
-        return _driver.begin(method, problem.starting_at(x0), answer, zero, None)
+        return driver.begin(method, problem.starting_at(x0), answer, zero, None)
 
     def packed(problem: Problem, progress: Progress) -> BundleState:
-        solver = _state.flatten(progress, settings) | {"x0": problem.x0}
+        solver = states.flatten(progress, settings) | {"x0": problem.x0}
         return BundleState(solver, problem.layout.unflatten(progress.best.point))
 
     @jax.jit
     def init(params: Any) -> BundleState:
-        with _sharding.on_mesh(params):
+        with sharding.on_mesh(params):
             problem = problem_at(params)
             method._check(problem)
-            return packed(problem, _sharding.vary(begin(problem), _sharding.varying(params)))
+            return packed(problem, sharding.vary(begin(problem), sharding.varying(params)))
 
     @jax.jit
     def step(*arrays: Any) -> tuple[Any, BundleState]:
-        with _sharding.on_mesh(arrays):
-            return learn(*_sharding.replicated(arrays))
+        with sharding.on_mesh(arrays):
+            return learn(*sharding.replicated(arrays))
 
     def learn(grads: Any, solver: Any, params: Any, value: Array) -> tuple[Any, BundleState]:
         problem = problem_at(params)
         layout, x = problem.layout, problem.x0
         like = blank(begin, problem)
-        solver = _state.fitted(solver, packed(problem, like).solver, "state")
-        progress = _state.restore(solver, like)
+        solver = states.fitted(solver, packed(problem, like).solver, "state")
+        progress = states.restore(solver, like)
         # The cut is taken where the parameters are, which rounding or a chain may have changed.
         answer = first_order_answer(x, jnp.asarray(value, x.dtype), layout.flatten(grads))
         problem = problem.starting_at(jnp.where(progress.nfev == 0, x, solver["x0"]))
-        inside = (_trial.clip(problem, x) == x).all()
+        inside = (trial.clip(problem, x) == x).all()
 
-        @_sharding.uniformly
+        @sharding.uniformly
         def advance(problem: Problem, progress: Progress, answer: Any, inside: Array) -> Progress:
-            best = _driver.keep_best(problem, progress, answer, answer.value, None)
+            best = driver.keep_best(problem, progress, answer, answer.value, None)
             progress = select(inside, progress._replace(best=best), progress)
             return lax.cond(
                 inside & (progress.status == RUNNING),
-                lambda: _driver.advance(method, problem, progress, answer),
+                lambda: driver.advance(method, problem, progress, answer),
                 lambda: progress,
             )
 
         progress = advance(problem, progress, answer, inside)
         target = jnp.where(progress.status == RUNNING, progress.point, progress.best.point)
-        target = jnp.where(inside, target, _trial.clip(problem, x))
+        target = jnp.where(inside, target, trial.clip(problem, x))
         return layout.unflatten(target - x), packed(problem, progress)
 
     def update(
@@ -109,7 +113,7 @@ def as_optax(
             raise ValueError("this optimizer needs params: update(grads, state, params, value=...)")
         if jnp.ndim(value) != 0:
             raise ValueError(f"value must be a scalar, not an array of shape {jnp.shape(value)}")
-        return step(grads, _state.migrated(state.solver, "state"), params, value)
+        return step(grads, states.migrated(state.solver, "state"), params, value)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._core.variables import Layout, as_arrays
 from ._derivatives import first_order_only, vouched
-from ._methods.polished import Polished
+from ._methods.parts.polished import Polished
 from ._minimize import checked_method, minimize
 from ._oracle.supplied import Supplied
 from ._result import Result
-from ._variables import Layout, as_arrays
 
 _OPTIONS = ("method", "bounds", "constraints", "tol", "max_evals")
 

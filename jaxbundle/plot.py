@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._methods.base import check_count, check_real
+from ._core.variables import Layout
+from ._methods.parts.base import check_count, check_real
 from ._oracle.supplied import Supplied
 from ._result import Result
-from ._variables import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import pytest
 import jaxbundle as jb
 from benchmarks import fits
 from benchmarks.report import relative_error
-from jaxbundle import _batching
+from jaxbundle._run import batching
 
 from .support import optimized
 
@@ -37,7 +37,7 @@ def test_in_sequence(batch, dtype, accuracy):
 
 
 def test_vectorized(batch, monkeypatch):
-    monkeypatch.setattr(_batching, "SEQUENTIAL_PLATFORMS", ("tpu",))
+    monkeypatch.setattr(batching, "SEQUENTIAL_PLATFORMS", ("tpu",))
     a, y, optima = batch
 
     def own_fit(a, y):

@@ -9,11 +9,11 @@ from scipy import optimize
 import jaxbundle as jb
 from benchmarks import data, luksan_vlcek
 from jaxbundle import CuttingPlane, Ellipsoid, RAlgorithm, Subgradient
+from jaxbundle._core.problem import Box
 from jaxbundle._methods.analytic_center import AnalyticCenter, centre
 from jaxbundle._methods.epsilon_descent import EpsilonDescent, Projection, project
 from jaxbundle._model import lowest
 from jaxbundle._model.subproblem import Planes
-from jaxbundle._problem import Box
 
 STANDARD = ["CB2", "RosenSuzuki", "Shor", "Maxquad"]
 FREE = [Ellipsoid(radius=10.0), RAlgorithm(), EpsilonDescent(), EpsilonDescent(conjugate=True)]

@@ -12,7 +12,7 @@ import jaxbundle as jb
 from benchmarks import families
 from benchmarks.report import relative_error
 from jaxbundle import Status
-from jaxbundle._methods.base import Method
+from jaxbundle._methods.parts.base import Method
 
 from .support import saved_states
 

@@ -10,7 +10,8 @@ from jax.nn import relu
 
 import jaxbundle as jb
 from benchmarks.report import relative_error
-from jaxbundle import Status, _launch
+from jaxbundle import Status
+from jaxbundle._run import launch
 
 # name: (a convex function of two variables, start, optimum)
 SOLVABLE = {
@@ -218,8 +219,8 @@ def test_bad_options_are_named(option):
 def test_old_programs_are_released_when_memory_maps_run_short(monkeypatch):
     def trace():
         jax.eval_shape(lambda: jb.minimize(lambda x: x @ x, np.ones(2)).x)
-        return _launch._program.cache_info().currsize
+        return launch._program.cache_info().currsize
 
-    assert not _launch._short_of_memory_maps() and trace() >= 1
-    monkeypatch.setattr(_launch, "_short_of_memory_maps", lambda: True)
+    assert not launch._short_of_memory_maps() and trace() >= 1
+    monkeypatch.setattr(launch, "_short_of_memory_maps", lambda: True)
     assert trace() == 1

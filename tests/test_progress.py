@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbundle as jb
-from jaxbundle import _batching
+from jaxbundle._run import batching
 
 tqdm = pytest.importorskip("tqdm.std")
 
@@ -50,7 +50,7 @@ def test_under_jit_each_call_has_its_own_bar(closed):
 
 @pytest.mark.parametrize("sequential", [("cpu",), ()])
 def test_a_nested_batch_has_one_bar(closed, monkeypatch, sequential):
-    monkeypatch.setattr(_batching, "SEQUENTIAL_PLATFORMS", sequential)
+    monkeypatch.setattr(batching, "SEQUENTIAL_PLATFORMS", sequential)
     calls = jax.jit(jax.vmap(jax.vmap(lambda target: solve(target))))(TARGETS).sum().item()
     jax.effects_barrier()
     assert closed == [calls]

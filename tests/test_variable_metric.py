@@ -17,8 +17,8 @@ from scipy.optimize import linprog
 import jaxbundle as jb
 from benchmarks import data, luksan_vlcek
 from jaxbundle import QuasiNewtonProximal, VariableMetricBundle, problems
-from jaxbundle._problem import Answer, Problem
-from jaxbundle._variables import Layout
+from jaxbundle._core.problem import Answer, Problem
+from jaxbundle._core.variables import Layout
 
 N = 10
 TOL = 1e-7

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from .._arrays import dot, ratio
-from .._problem import Problem
+from .._core.arrays import dot, ratio
+from .._core.problem import Problem
 from .solution import Solution
 
 

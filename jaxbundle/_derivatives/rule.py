@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .. import _sharding
-from .._arrays import dot
-from .._methods.base import Report
+from .._core import sharding
+from .._core.arrays import dot
+from .._core.problem import Problem
+from .._methods.parts.base import Report
 from .._oracle.interpreter import equations
 from .._oracle.objective import Objective
-from .._problem import Problem
 from .._result import Result
 from . import minimizer
 from . import solution as solutions
@@ -37,7 +37,7 @@ def attach(
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
         if refusal is not None:
             raise ValueError(f"this solve cannot be differentiated: {refusal}")
-        with _sharding.on_mesh(primals):
+        with sharding.on_mesh(primals):
             tangent = _tangent(objective, *first_order_only(primals), *tangents[:2])
             return solved(*primals), tangent
 

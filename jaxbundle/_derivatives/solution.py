@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, indicator, ratio, select
-from .._methods.base import Report
+from .._core.arrays import dot, indicator, ratio, select
+from .._core.problem import Problem
+from .._methods.parts.base import Report
 from .._model.bundle import Bundle
-from .._problem import Problem
 from .._result import Result
 
 # The share of its distance from the solution that is left to a cut's point, if it can be moved.

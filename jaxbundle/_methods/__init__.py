@@ -1,1 +1,1 @@
-"""The methods, one to a file, on the protocol of `base`."""
+"""The methods, one to a file, on the protocol of `parts.base`."""

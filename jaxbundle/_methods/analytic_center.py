@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._arrays import counter, dot, norm, ratio
+from .._core.arrays import counter, dot, norm, ratio
+from .._core.problem import Box
 from .._model.subproblem import Planes
-from .._problem import Box
 from .cutting_plane import Localization
 
 

@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from .._arrays import counter, dot, ratio, select
+from .._core.arrays import counter, dot, ratio, select
+from .._core.problem import Answer, Box, Minorant, Problem
 from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model import lowest
 from .._model.bundle import Bundle
 from .._model.gauge import Gauge
 from .._model.subproblem import Planes
-from .._problem import Answer, Box, Minorant, Problem
 from .._status import Status, first_status
-from .base import Method, Proposal, Report, check_count
+from .parts.base import Method, Proposal, Report, check_count
 
 
 class State(NamedTuple):

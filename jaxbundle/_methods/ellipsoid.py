@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, norm, outer, ratio, select
+from .._core.arrays import dot, norm, outer, ratio, select
+from .._core.problem import Answer, Problem
 from .._model import model as models
 from .._model.model import Model
-from .._problem import Answer, Problem
-from .base import check_real
-from .confirmed import Confirmed, Move, lost
+from .parts.base import check_real
+from .parts.confirmed import Confirmed, Move, lost
 
 
 class State(NamedTuple):

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _qp
-from .._arrays import counter, dot, norm, ratio, select
+from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.problem import Answer, Minorant, Problem
 from .._metrics.base import Diagonal
 from .._model import gauge as gauges
 from .._model import model as models
 from .._model.model import Model
 from .._model.subproblem import Planes
-from .._problem import Answer, Minorant, Problem
-from .base import check_choice, check_count, check_real
-from .confirmed import Confirmed, Move, lost
+from .parts.base import check_choice, check_count, check_real
+from .parts.confirmed import Confirmed, Move, lost
 
 # Trials after which a line search settles for what it has.
 _TRIALS = 20

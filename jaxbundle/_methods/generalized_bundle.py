@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, norm, select
+from .._core.arrays import counter, dot, norm, select
+from .._core.problem import Answer, Problem
 from .._metrics.base import Diagonal
 from .._model import bundle as bundles
 from .._model import model as models
@@ -14,10 +15,9 @@ from .._model import subproblem
 from .._model.bundle import Bundle
 from .._model.model import Candidate, Model
 from .._model.subproblem import Planes, Step
-from .._problem import Answer, Problem
 from .._status import RUNNING
-from .base import Proposal, Report
-from .regularized import REAL_GAIN, RELIEF, Regularized, first_weight
+from .parts.base import Proposal, Report
+from .parts.regularized import REAL_GAIN, RELIEF, Regularized, first_weight
 
 # Table 1. M_L also serves as the m of Algorithm 1.
 _M_L, _M_R, _M_ALPHA, _KAPPA = 0.1, 0.3, 0.15, 0.8

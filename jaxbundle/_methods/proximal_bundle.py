@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, norm, ratio, select
+from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.problem import Answer, Problem
 from .._metrics import curvature, limited, updates
 from .._metrics.base import Dense, Diagonal
 from .._model import bundle as bundles
@@ -17,9 +18,8 @@ from .._model import model as models
 from .._model import planes as pieces
 from .._model.model import Candidate, Model
 from .._model.subproblem import Planes
-from .._problem import Answer, Problem
-from . import step_size
-from .base import Method, Proposal, Report, check_choice, check_count, check_real
+from .parts import step_size
+from .parts.base import Method, Proposal, Report, check_choice, check_count, check_real
 
 # Up to this many variables "auto" keeps a full matrix: when free, and when constrained.
 _DENSE, _DENSE_CONSTRAINED = 250, 100

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, ratio, select
+from .._core.arrays import counter, dot, ratio, select
+from .._core.problem import Answer, Problem
 from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model.bundle import Bundle
 from .._model.gauge import Gauge
-from .._problem import Answer, Problem
 from .._status import RUNNING
-from .base import Proposal, Report
+from .parts.base import Proposal, Report
+from .parts.regularized import REAL_GAIN, RELIEF, Regularized, first_weight
 from .proximal_bundle import ProximalBundle
-from .regularized import REAL_GAIN, RELIEF, Regularized, first_weight
 
 _SOLVER = ProximalBundle()
 

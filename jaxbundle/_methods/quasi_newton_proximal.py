@@ -7,16 +7,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, ratio, select
+from .._core.arrays import counter, dot, ratio, select
+from .._core.problem import Answer, Minorant, Problem
 from .._metrics import updates
 from .._metrics.base import Dense, Diagonal, Metric
 from .._model import model as models
 from .._model.model import Candidate, Model
-from .._problem import Answer, Minorant, Problem
 from .._status import first_status
-from . import envelope
-from .base import Method, Proposal, Report, check_choice, check_count
-from .envelope import DESCENT
+from .parts import envelope
+from .parts.base import Method, Proposal, Report, check_choice, check_count
+from .parts.envelope import DESCENT
 
 # The most trials of the line searches of patterns 1 and 3.
 _BACKTRACKS = 2

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import counter, dot, norm, ratio, select
+from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.problem import Answer, Problem
 from .._metrics import updates
 from .._metrics.base import Dense
 from .._model import gauge as gauges
 from .._model import model as models
 from .._model.model import Model
-from .._problem import Answer, Problem
-from .base import check_real
-from .confirmed import Confirmed, Move, lost
+from .parts.base import check_real
+from .parts.confirmed import Confirmed, Move, lost
 
 
 class State(NamedTuple):

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _trial
-from .._arrays import counter, norm, ratio, select
+from .._core.arrays import counter, norm, ratio, select
+from .._core.problem import Answer, Minorant, Problem
 from .._model import bundle as bundles
 from .._model import gauge as gauges
+from .._model import trial
 from .._model.bundle import Bundle
 from .._model.gauge import Gauge
-from .._problem import Answer, Minorant, Problem
 from .._status import Status, first_status
-from .base import Method, Proposal, Report, check_choice, check_real
+from .parts.base import Method, Proposal, Report, check_choice, check_real
 
 
 class Average(NamedTuple):
@@ -115,7 +115,7 @@ class Subgradient(Method[State]):
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         point, _, slope = state.iterate
         length = state.damping * self._length(problem, state)
-        point = _trial.clip(problem, point - length * ratio(slope, norm(slope)))
+        point = trial.clip(problem, point - length * ratio(slope, norm(slope)))
         status = first_status(
             (self._against_optimum(problem, state)[0], Status.CONVERGED),
             (state.damping < problem.eps**2, Status.NOT_FINITE),

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, select
+from .._core.arrays import counter, dot, select
+from .._core.problem import Answer, Problem
 from .._metrics import updates
 from .._metrics.base import Dense, Metric
 from .._model import model as models
 from .._model import subproblem
 from .._model.model import Candidate, Model
-from .._problem import Answer, Problem
-from . import envelope
-from .base import Method, Proposal, Report, check_choice, check_count
-from .envelope import DESCENT
+from .parts import envelope
+from .parts.base import Method, Proposal, Report, check_choice, check_count
+from .parts.envelope import DESCENT
 
 # m' of (29).
 _WOLFE = 0.5

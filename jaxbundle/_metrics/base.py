@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from jax import Array
 
-from .._arrays import dot, gram
+from .._core.arrays import dot, gram
 
 
 class Metric(Protocol):

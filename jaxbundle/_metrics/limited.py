@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, gram, ratio, select, with_entry
+from .._core.arrays import dot, gram, ratio, select, with_entry
 
 MEMORY = 7
 

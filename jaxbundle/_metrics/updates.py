@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, norm, outer, ratio, select
+from .._core.arrays import dot, norm, outer, ratio, select
 from .base import Dense, Diagonal, Metric
 
 Factored = TypeVar("Factored", Dense, Diagonal)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, indicator, ratio, with_entry
-from .._problem import Answer, Minorant
+from .._core.arrays import dot, indicator, ratio, with_entry
+from .._core.problem import Answer, Minorant
 
 
 class Cuts(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, norm, ratio
-from .._problem import Answer, Problem
+from .._core.arrays import dot, norm, ratio
+from .._core.problem import Answer, Problem
 
 
 class Gauge(NamedTuple):

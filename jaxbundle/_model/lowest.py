@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from .._arrays import counter, dot, ratio, select
-from .._problem import Box
+from .._core.arrays import counter, dot, ratio, select
+from .._core.problem import Box
 from .subproblem import Planes
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, norm, ratio, select
+from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.problem import Answer, Minorant, Problem
 from .._metrics.base import Metric
-from .._problem import Answer, Minorant, Problem
 from .._status import Status, first_status
 from . import bundle as bundles
 from . import gauge as gauges

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, ratio
-from .._problem import Answer, Minorant
+from .._core.arrays import dot, ratio
+from .._core.problem import Answer, Minorant
 from . import bundle as bundles
 from .bundle import Bundle
 from .subproblem import Planes

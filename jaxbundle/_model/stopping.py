@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, ratio
+from .._core.arrays import counter, dot, ratio
 from .subproblem import Planes, Step
 
 # In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _qp
-from .._arrays import counter, dot, ratio
+from .._core.arrays import counter, dot, ratio
+from .._core.problem import Box, Problem
 from .._metrics.base import Dense, Diagonal, Metric
-from .._problem import Box, Problem
 
 # Up to this many variables, bounds that meet a full metric or linear constraints are rows of the
 # QP, which is exact.

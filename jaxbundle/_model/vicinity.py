@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import dot, ratio, select
-from .._problem import Minorant, Problem
+from .._core.arrays import dot, ratio, select
+from .._core.problem import Minorant, Problem
 from .bundle import Bundle, sizes
 from .subproblem import Step
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _arguments
-from .._variables import Layout
+from .._core.variables import Layout
+from . import arguments
 from .autodiff import split_aux
 from .supplied import Supplied
 
@@ -26,7 +26,7 @@ class Bridge:
     def prepare(self, fun: Supplied, args: tuple[Any, ...], start: Callable[[], Any]) -> None:
         """Learn the shapes of aux by making the first call now; zeros stand in for tracers."""
         self._fn, self._pending, self._first = fun.fn, None, None
-        static, traced = _arguments.split(args)
+        static, traced = arguments.split(args)
         if not self._has_aux or _shapes(traced) in self._aux:
             return
         inputs = _on_host((start(), traced))
@@ -59,7 +59,7 @@ class Bridge:
         return *split_aux(output[0], self._has_aux), output[1]
 
     def _call(self, x: Any, *args: Any) -> Any:
-        static, traced = _arguments.split(args)
+        static, traced = arguments.split(args)
         value = jax.ShapeDtypeStruct((), self._layout.dtype)
         shapes = value, self._aux.get(_shapes(traced)), jax.tree.map(_shape, x)
 

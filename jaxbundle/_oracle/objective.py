@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.problem import Answer, first_order_answer
+from .._core.sharding import replicated
+from .._core.variables import Layout
 from .._metrics.curvature import usable
-from .._problem import Answer, first_order_answer
-from .._sharding import replicated
-from .._variables import Layout
 from .autodiff import Traced, check_scalar, differentiate, split_aux, trace
 from .supplied import Supplied
 

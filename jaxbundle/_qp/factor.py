@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, entry, indicator, outer, ratio, with_entry
+from .._core.arrays import dot, entry, indicator, outer, ratio, with_entry
 from .program import Program
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import dot, ratio
+from .._core.arrays import dot, ratio
 from .program import Program, normalized, reduced_costs
 
 

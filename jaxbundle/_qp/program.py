@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import diagonal, dot, indicator
+from .._core.arrays import diagonal, dot, indicator
 
 
 class Program(NamedTuple):

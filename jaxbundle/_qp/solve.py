@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, entry, nearly_argmin
+from .._core.arrays import counter, dot, entry, nearly_argmin
 from . import factor as factors
 from .factor import Factor
 from .gradient import descend

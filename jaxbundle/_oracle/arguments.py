@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._oracle.supplied import Supplied
+from .supplied import Supplied
 
 _TRACED = (jax.Array, np.ndarray, np.generic, float, complex)
 

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import counter, dot, norm, ratio
-from .._model import gauge as gauges
-from .._model.bundle import Bundle
-from .._oracle.autodiff import check_scalar, value_and_subgrad
-from .._problem import Answer, Problem
-from ..regularizers import Quadratic
+from ..._core.arrays import counter, dot, norm, ratio
+from ..._core.problem import Answer, Problem
+from ..._model import gauge as gauges
+from ..._model.bundle import Bundle
+from ..._oracle.autodiff import check_scalar, value_and_subgrad
+from ...regularizers import Quadratic
 from .base import Method, State, check_real
 
 # A fall of f by this many tolerances ends a check, and shows that the centre was pinned.

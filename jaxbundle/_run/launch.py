@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from . import _solve, _state
-from ._oracle.host import Bridge
-from ._oracle.supplied import Supplied
-from ._progress import Bar
-from ._result import Result
-from ._solve import Inputs, Plan
-from ._status import Status
+from .._oracle.host import Bridge
+from .._oracle.supplied import Supplied
+from .._result import Result
+from .._status import Status
+from . import solve as solves
+from . import state as states
+from .progress import Bar
+from .solve import Inputs, Plan
 
 # A compiled loop cannot be interrupted, so outside `jit` it runs in stretches of about this long.
 _STRETCH = 0.25
@@ -27,7 +28,7 @@ _KEPT = 1 << 20
 def launch(plan: Plan, inputs: Inputs, limit: int, resume: Any) -> Result:
     # A program that closes over traced values is of no use later, and keeping it would leak them.
     program = _Program(plan) if plan.static.holds_tracers() else _program(plan)
-    state = None if resume is None else _state.migrated(resume)
+    state = None if resume is None else states.migrated(resume)
     if program.bridge is not None:
         fun, args, _ = plan.static.merge(inputs.traced)
         program.bridge.prepare(fun, args, start=lambda: _first_point(plan, inputs))
@@ -61,7 +62,7 @@ def _first_point(plan: Plan, inputs: Inputs) -> Any:
     sides = inputs.sides if known(inputs.sides) else None
     inputs = Inputs(x0, [], sides, inputs.linear if known(inputs.linear) else [], None)
     with jax.core.eval_context():
-        return plan.layout.unflatten(_solve.start_point(plan.layout, inputs, plan.layout.eps).x0)
+        return plan.layout.unflatten(solves.start_point(plan.layout, inputs, plan.layout.eps).x0)
 
 
 class _Program:
@@ -73,12 +74,12 @@ class _Program:
         self.plan = plan
         self.bridge = Bridge(plan.layout, plan.has_aux) if hosted else None
         bar = Bar() if plan.progress else None
-        self.solve = jax.jit(functools.partial(_solve.solve, plan, self.bridge, None))
+        self.solve = jax.jit(functools.partial(solves.solve, plan, self.bridge, None))
         self.at_once = self.solve
         if bar is not None:
-            self.at_once = jax.jit(functools.partial(_solve.solve, plan, self.bridge, bar))
-        self.shapes = jax.jit(functools.partial(_solve.blank_state, plan, self.bridge))
-        self.belongs = jax.jit(functools.partial(_solve.belongs, plan, self.bridge))
+            self.at_once = jax.jit(functools.partial(solves.solve, plan, self.bridge, bar))
+        self.shapes = jax.jit(functools.partial(solves.blank_state, plan, self.bridge))
+        self.belongs = jax.jit(functools.partial(solves.belongs, plan, self.bridge))
         # Both are by the shapes of the inputs.
         self.blanks: dict[Any, Any] = {}
         self.stretches: dict[Any, int] = {}
@@ -89,10 +90,10 @@ class _Program:
 
     def checked(self, inputs: Inputs, state: dict[str, Any]) -> dict[str, Any]:
         """A state that is safe to go on from. Traced values cannot raise, and so start afresh."""
-        state = _state.fitted(state, self.shapes.eval_shape(inputs))
+        state = states.fitted(state, self.shapes.eval_shape(inputs))
         belongs = self.belongs(inputs, state)
         if isinstance(belongs, jax.core.Tracer):
-            return _state.discarded(state, keep=belongs)
+            return states.discarded(state, keep=belongs)
         if not belongs:
             raise ValueError(
                 "resume is the state of another fun, or of other args, bounds or constraints. "

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._problem import Box
-from ._variables import Layout, is_plain_vector
+from .problem import Box
+from .variables import Layout, is_plain_vector
 
 
 def as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import norm, ratio
-from .._metrics.base import Dense, Diagonal, Metric
-from .._model import model as models
-from .._model.model import Candidate, Model
-from .._problem import Answer, Problem
+from ..._core.arrays import norm, ratio
+from ..._core.problem import Answer, Problem
+from ..._metrics.base import Dense, Diagonal, Metric
+from ..._model import model as models
+from ..._model.model import Candidate, Model
 
 # The share m of the nominal decrease that a descent step must achieve.
 DESCENT = 0.1

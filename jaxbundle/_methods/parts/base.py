@@ -9,9 +9,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.bundle import Bundle
-from .._problem import Answer, Minorant, Problem
-from .._status import Status
+from ..._core.problem import Answer, Minorant, Problem
+from ..._model.bundle import Bundle
+from ..._status import Status
 
 State = TypeVar("State")
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import dot
-from ._variables import Layout
+from .arrays import dot
+from .variables import Layout
 
 
 class Box(NamedTuple):

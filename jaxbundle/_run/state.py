@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._arrays import counter, select
-from ._driver import Run
-from ._problem import Problem
-from ._status import RUNNING, Status
+from .._core.arrays import counter, select
+from .._core.problem import Problem
+from .._status import RUNNING, Status
+from .driver import Run
 
 T = TypeVar("T")
 

@@ -13,10 +13,11 @@ import jax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from . import _fusion, _sharding
-from ._driver import Driver, Run
-from ._problem import Problem
-from ._progress import Bar
+from .._core import sharding
+from .._core.problem import Problem
+from . import fusion
+from .driver import Driver, Run
+from .progress import Bar
 
 SEQUENTIAL_PLATFORMS = ("cpu",)
 
@@ -29,7 +30,7 @@ def run(
     hosted, mesh = driver.objective.hosted, jax.sharding.get_abstract_mesh()
     if not mesh.empty and not mesh.manual_axes:
         # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
-        oracle: Any = _sharding.portable(driver.objective, data, problem.x0)
+        oracle: Any = sharding.portable(driver.objective, data, problem.x0)
         driver = dataclasses.replace(driver, objective=oracle)
 
     def arguments(leaves: Sequence[Any]) -> tuple[Problem, list[Any], Run, Array]:
@@ -45,7 +46,7 @@ def run(
         return driver.run(*arguments(leaves), notify=bar.report)
 
     def lane(*leaves: Any) -> Run:
-        end = _fusion.fused(quiet, *leaves)
+        end = fusion.fused(quiet, *leaves)
         if bar is not None:
             before = arguments(leaves)[2].progress
             bar.report(end.progress.nfev - before.nfev, end.progress.best.value)
@@ -88,7 +89,7 @@ def _batchable(
         def spread(way: Callable[..., Run], *leaves: Any) -> Run:
             lanes = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
             shared = [leaf for leaf, flag in zip(leaves, batched, strict=True) if not flag]
-            return _sharding.by_device(way, lanes, shared)
+            return sharding.by_device(way, lanes, shared)
 
         # An outer vmap meets this rule again, with the whole batch as its lane.
         end = _batchable(

@@ -11,12 +11,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import norm, select
-from .._metrics.base import Diagonal
-from .._model import model as models
-from .._model.model import Candidate, Model
-from .._problem import Answer, Minorant, Problem
-from .._status import Status, first_status
+from ..._core.arrays import norm, select
+from ..._core.problem import Answer, Minorant, Problem
+from ..._metrics.base import Diagonal
+from ..._model import model as models
+from ..._model.model import Candidate, Model
+from ..._status import Status, first_status
 from .base import Method, Proposal, Report
 
 Inner = TypeVar("Inner")

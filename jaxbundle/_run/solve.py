@@ -10,20 +10,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _batching, _bounds, _constraints, _derivatives, _sharding, _state, _trial
-from ._arguments import Static
-from ._arrays import dot, select
-from ._driver import Best, Driver, Run
-from ._methods.base import Method, Report
-from ._model import bundle as bundles
-from ._oracle import objective as objectives
-from ._oracle.host import Bridge
-from ._oracle.objective import Objective
-from ._problem import Problem, default_tol
-from ._progress import Bar
-from ._result import Result
-from ._status import RUNNING, Status
-from ._variables import Layout
+from .. import _constraints, _derivatives
+from .._core import bounds as boxes
+from .._core import sharding
+from .._core.arrays import dot, select
+from .._core.problem import Problem, default_tol
+from .._core.variables import Layout
+from .._methods.parts.base import Method, Report
+from .._model import bundle as bundles
+from .._model import trial
+from .._oracle import objective as objectives
+from .._oracle.arguments import Static
+from .._oracle.host import Bridge
+from .._oracle.objective import Objective
+from .._result import Result
+from .._status import RUNNING, Status
+from . import batching
+from . import state as states
+from .driver import Best, Driver, Run
+from .progress import Bar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +48,7 @@ class Plan:
 
     def settings(self) -> str:
         """What a saved state must agree with."""
-        return _state.settings(self.method, self.convex)
+        return states.settings(self.method, self.convex)
 
 
 class Inputs(NamedTuple):
@@ -60,9 +65,9 @@ def start_point(layout: Layout, inputs: Inputs, eps: float, convex: bool = False
     """The problem, with x0 projected onto the bounds and the linear constraints."""
     x0 = layout.flatten(inputs.x0)
     tol = jnp.asarray(default_tol(eps) if inputs.tol is None else inputs.tol, x0.dtype)
-    box, rows = _bounds.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
+    box, rows = boxes.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
     problem = Problem(x0, tol, box, rows, convex, eps, layout)
-    projected = _sharding.uniformly(lambda problem: _trial.project(problem, problem.x0))
+    projected = sharding.uniformly(lambda problem: trial.project(problem, problem.x0))
     start = layout.round(projected(lax.stop_gradient(problem)))
     # The tangent of x0 stays attached, since a solve that stops early depends on it.
     return problem.starting_at(start + jnp.nan_to_num(x0 - lax.stop_gradient(x0)))
@@ -87,18 +92,18 @@ def _prepared(
             excess=functools.partial(_constraints.excess, nonlinear) if nonlinear else None,
         )
 
-    with _sharding.on_mesh(inputs):
-        x0 = plan.layout.flatten(_sharding.replicated(inputs.x0))
+    with sharding.on_mesh(inputs):
+        x0 = plan.layout.flatten(sharding.replicated(inputs.x0))
         objective, data = build(x0)
-    with _sharding.on_mesh(inputs, data):
-        own = _sharding.replicated(inputs._replace(traced=[]))
+    with sharding.on_mesh(inputs, data):
+        own = sharding.replicated(inputs._replace(traced=[]))
         # Under shard_map, a gradient in a replicated x would be summed over the devices.
-        axes = _sharding.varying(objective.traced.jaxpr.outvars, own)
-        typed = _sharding.vary(plan.layout.flatten(own.x0), axes)
+        axes = sharding.varying(objective.traced.jaxpr.outvars, own)
+        typed = sharding.vary(plan.layout.flatten(own.x0), axes)
         if jax.typeof(typed) != jax.typeof(x0):
             objective, data = build(typed)
         eps = max(plan.layout.eps, float(jnp.finfo(objective.value_dtype).eps))
-        problem = _sharding.vary(start_point(plan.layout, own, eps, plan.convex), axes)
+        problem = sharding.vary(start_point(plan.layout, own, eps, plan.convex), axes)
         plan.method._check(problem)
         yield objective, data, problem
 
@@ -107,7 +112,7 @@ def blank_state(plan: Plan, bridge: Bridge | None, inputs: Inputs) -> dict[str, 
     """A state of the shapes that `solve` returns."""
     with _prepared(plan, bridge, inputs) as (objective, data, problem):
         run = Driver(plan.method, objective, plan.history, plan.history_length).start(problem, data)
-        return _state.pack(plan.settings(), problem, run, _checksum(inputs))
+        return states.pack(plan.settings(), problem, run, _checksum(inputs))
 
 
 def belongs(plan: Plan, bridge: Bridge | None, inputs: Inputs, state: dict[str, Any]) -> Array:
@@ -117,19 +122,19 @@ def belongs(plan: Plan, bridge: Bridge | None, inputs: Inputs, state: dict[str, 
     A host oracle is spared that call.
     """
     with _prepared(plan, bridge, inputs) as (objective, data, problem):
-        state, data, problem = lax.stop_gradient((_sharding.replicated(state), data, problem))
+        state, data, problem = lax.stop_gradient((sharding.replicated(state), data, problem))
         same = state["checksum"] == _checksum(lax.stop_gradient(inputs))
         if objective.hosted:
             return same
-        point = _trial.clip(problem, state["progress.best.point"])
-        value = objective.traced(data, _sharding.vary(point, _sharding.varying(problem)))["value"]
+        point = trial.clip(problem, state["progress.best.point"])
+        value = objective.traced(data, sharding.vary(point, sharding.varying(problem)))["value"]
         saved = state["progress.best.value"]
         size = jnp.abs(saved) + jnp.minimum(jnp.abs(state["progress.first_value"]), 1)
         return same & ((jnp.abs(value - saved) <= problem.eps**0.5 * size) | ~jnp.isfinite(saved))
 
 
 def _checksum(inputs: Inputs) -> Array:
-    return _state.checksum((inputs.traced, inputs.sides, inputs.linear))
+    return states.checksum((inputs.traced, inputs.sides, inputs.linear))
 
 
 def solve(
@@ -144,15 +149,15 @@ def solve(
     with _prepared(plan, bridge, inputs) as (objective, data, problem):
         driver = Driver(plan.method, objective, plan.history, plan.history_length)
         fixed, fixed_data, state, checksum = lax.stop_gradient(
-            (problem, data, _sharding.replicated(state), _checksum(inputs))
+            (problem, data, sharding.replicated(state), _checksum(inputs))
         )
         run = driver.start(fixed, fixed_data)
         if state is not None:
-            fixed, run = _state.unpack(state, fixed, run)
-        run = _sharding.vary(run, _sharding.varying(fixed.x0))
+            fixed, run = states.unpack(state, fixed, run)
+        run = sharding.vary(run, sharding.varying(fixed.x0))
         limit = jnp.asarray(limit, jnp.int32)
-        run = _batching.run(driver, bar, fixed, fixed_data, run, limit)
-        state = _state.pack(plan.settings(), fixed, run, checksum)
+        run = batching.run(driver, bar, fixed, fixed_data, run, limit)
+        state = states.pack(plan.settings(), fixed, run, checksum)
         report = plan.method._report(fixed, run.progress.method)
         result = _result(fixed, run, report, state)
         return _derivatives.attach(result, objective, problem, data, report)
@@ -194,7 +199,7 @@ def _result(problem: Problem, run: Run, report: Report, state: Any) -> Result:
         nit=progress.nit,
         subgradient=layout.unflatten(slope),
         error=error,
-        violation=jnp.maximum(best.excess, _trial.violation(problem, best.point)),
+        violation=jnp.maximum(best.excess, trial.violation(problem, best.point)),
         primal=primal,
         history=history,
         state=state,

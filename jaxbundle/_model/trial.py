@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._arrays import counter, dot, ratio
-from ._model import subproblem
-from ._problem import Problem
+from .._core.arrays import counter, dot, ratio
+from .._core.problem import Problem
+from . import subproblem
 
 # Each projection after the first works off the rounding of the one before.
 _PROJECTIONS = 6

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import counter, select
-from .._problem import Answer, Problem
-from .._status import RUNNING, Status, first_status
+from ..._core.arrays import counter, select
+from ..._core.problem import Answer, Problem
+from ..._status import RUNNING, Status, first_status
 from .base import Method, Proposal, Report
 
 

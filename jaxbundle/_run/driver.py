@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _sharding, _trial
-from ._arrays import blank, counter, ratio, select, with_entry
-from ._methods.base import Method, Proposal, overtaken
-from ._oracle.objective import Objective
-from ._problem import Answer, Problem, shortfall
-from ._result import History
-from ._status import RUNNING, Status, first_status
+from .._core import sharding
+from .._core.arrays import blank, counter, ratio, select, with_entry
+from .._core.problem import Answer, Problem, shortfall
+from .._methods.parts.base import Method, Proposal, overtaken
+from .._model import trial
+from .._oracle.objective import Objective
+from .._result import History
+from .._status import RUNNING, Status, first_status
 
 
 class Best(NamedTuple):
@@ -49,14 +50,14 @@ class Run(NamedTuple):
 def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: Any) -> Progress:
     """The state before the first call. Only the shapes of the last three arguments matter."""
     x0, zero = problem.x0, jnp.zeros_like(answer.value)
-    empty = ~_trial.feasible(problem, x0, slack=1e3)
+    empty = ~trial.feasible(problem, x0, slack=1e3)
     if problem.box is not None:
         empty |= ~(problem.box.lower <= problem.box.upper).all()
     best = Best(x0, jnp.full_like(value, jnp.nan), aux, zero, zero, x0)
     status = first_status(
         (~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE)
     )
-    state = blank(_sharding.uniformly(method._init), problem, answer)
+    state = blank(sharding.uniformly(method._init), problem, answer)
     return Progress(
         state, x0, x0, status, counter(), counter(), zero, best, jnp.asarray(True), counter()
     )
@@ -96,13 +97,13 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         (proposal.status != RUNNING, proposal.status),
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )
-    point = _trial.project(problem, proposal.point)
+    point = trial.project(problem, proposal.point)
     size = jnp.abs(answer.value) + jnp.minimum(1e-3 * jnp.abs(first_value - answer.value), 1)
     allowance = jnp.where(
         answer.finite, ratio(problem.tol * size / 32, jnp.abs(answer.slope).sum()), 0
     )
     point, on_bounds = map(
-        problem.layout.round, _trial.nudge(problem, point, best.point, allowance, progress.nfev)
+        problem.layout.round, trial.nudge(problem, point, best.point, allowance, progress.nfev)
     )
     nfev, nit = progress.nfev + 1, progress.earlier_nit + proposal.descents
     earlier = jnp.where(afresh, nit, progress.earlier_nit)
@@ -153,7 +154,7 @@ class Driver:
             running = before.status == RUNNING
             point = jnp.where(running, before.point, before.best.on_bounds)
             answer, value, aux = self.objective(data, point)
-            after = _sharding.uniformly(self._learn)(problem, before, answer, value, aux)
+            after = sharding.uniformly(self._learn)(problem, before, answer, value, aux)
             if notify is not None:
                 notify(
                     (unfinished(before) & (before.nfev < limit)).astype(jnp.int32), after.best.value

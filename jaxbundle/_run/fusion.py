@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
-from ._arrays import LIBRARY
-from ._oracle.interpreter import equations
+from .._core.arrays import LIBRARY
+from .._oracle.interpreter import equations
 
 _PLAIN = frozenset(
     """

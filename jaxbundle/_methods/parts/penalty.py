@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._arrays import counter, dot, norm, ratio, select
-from .._problem import Answer, Problem, shortfall
-from .._status import RUNNING, Status, first_status
+from ..._core.arrays import counter, dot, norm, ratio, select
+from ..._core.problem import Answer, Problem, shortfall
+from ..._status import RUNNING, Status, first_status
 from .base import Method, Proposal, Report, overtaken
 
 # The most times that the weight may fall, and the most calls that one restoration may take.

@@ -1,0 +1,1 @@
+"""Types, flattening and array helpers that every layer shares."""

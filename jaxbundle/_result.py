@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._core.stored import stored
 from ._status import MESSAGES, Status
 
 
+@stored("value descent x subgradient")
 class History(NamedTuple):
     """One entry per oracle call: entry k is call k + 1, and NaN or False beyond `nfev`."""
 

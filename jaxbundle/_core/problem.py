@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import dot
+from .stored import stored
 from .variables import Layout
 
 
@@ -49,6 +50,7 @@ def default_tol(eps: float) -> float:
     return 1e-7 if eps < 1e-10 else 1e-5
 
 
+@stored("point value slope")
 class Minorant(NamedTuple):
     """f(y) >= value + <slope, y - point> at every feasible y, if f is convex."""
 
@@ -61,6 +63,7 @@ class Minorant(NamedTuple):
         return centre.value - self.value - dot(self.slope, centre.point - self.point)
 
 
+@stored("point value slope finite primal hessian pieces jacobian excess excess_slope")
 class Answer(NamedTuple):
     """One oracle call. `point` may differ from the proposal by a nudge and by rounding."""
 

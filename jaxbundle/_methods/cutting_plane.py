@@ -13,6 +13,7 @@ from jax.core import Tracer
 
 from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Answer, Box, Minorant, Problem
+from .._core.stored import stored
 from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model import lowest
@@ -23,6 +24,7 @@ from .._status import Status, first_status
 from .parts.base import Method, Proposal, Report, check_count
 
 
+@stored("bundle basis basic trusted best lower gauge last trust gap idle descents")
 class State(NamedTuple):
     bundle: Bundle
     basis: Array

@@ -9,12 +9,14 @@ from jax import Array
 
 from .._core.arrays import dot, norm, outer, ratio, select
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 from .._model import model as models
 from .._model.model import Model
 from .parts.base import check_real
 from .parts.confirmed import Confirmed, Move, lost
 
 
+@stored("centre factor lower fraction stuck origin radius")
 class State(NamedTuple):
     """The ellipsoid is centre + B u over |u| <= 1. Keeping B keeps H = B B' definite."""
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from .. import _qp
 from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Minorant, Problem
+from .._core.stored import stored
 from .._metrics.base import Diagonal
 from .._model import gauge as gauges
 from .._model import model as models
@@ -21,6 +22,7 @@ from .parts.confirmed import Confirmed, Move, lost
 _TRIALS = 20
 
 
+@stored("weights slope error rate multiplier negligible")
 class Projection(NamedTuple):
     """The shortest vector of the polytope that stands for the epsilon-subdifferential."""
 
@@ -32,6 +34,7 @@ class Projection(NamedTuple):
     negligible: Array  # whether `slope` is lost in the rounding of the QP
 
 
+@stored("t left right at_left trials")
 class Search(NamedTuple):
     """A line search along a unit direction. Steps up to `left` are too short."""
 
@@ -42,6 +45,7 @@ class Search(NamedTuple):
     trials: Array  # 0 when a new direction is due
 
 
+@stored("centre epsilon projection search nulls")
 class State(NamedTuple):
     centre: Minorant
     epsilon: Array

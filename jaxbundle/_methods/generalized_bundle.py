@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm, select
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 from .._metrics.base import Diagonal
 from .._model import bundle as bundles
 from .._model import model as models
@@ -29,6 +30,7 @@ _M_A = 0.01
 _PATIENCE = 5
 
 
+@stored("t low high")
 class Search(NamedTuple):
     """Procedure 1: the next trial is at centre + t * direction, with low < t <= high."""
 
@@ -37,6 +39,10 @@ class Search(NamedTuple):
     high: Array
 
 
+@stored(
+    "model nominal relief stretch caution step search searching nulls calls outweighed",
+    "checking candidate rest pinned",
+)
 class State(NamedTuple):
     model: Model  # of f alone
     nominal: Array  # the weight before any relief

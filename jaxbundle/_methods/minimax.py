@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Minorant, Problem
+from .._core.stored import stored
 from .._metrics import updates
 from .._metrics.base import Dense
 from .._model import gauge as gauges
@@ -21,6 +22,7 @@ from .parts.base import Report
 from .parts.confirmed import Confirmed, Move, lost
 
 
+@stored("centre planes metric step correction correction_slope bent t trials moves futile")
 class State(NamedTuple):
     """Trials lie on the arc centre + t d + t^2 c, for the direction d and a correction c."""
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 from .._metrics import curvature, limited, updates
 from .._metrics.base import Dense, Diagonal
 from .._model import bundle as bundles
@@ -36,6 +37,7 @@ _RESET, _PERIOD = 5, 40
 _UNMOVED = 2
 
 
+@stored("model metric t stretch candidate streak closing")
 class State(NamedTuple):
     model: Model
     metric: Any

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model.bundle import Bundle
@@ -20,6 +21,7 @@ from .proximal_bundle import ProximalBundle
 _SOLVER = ProximalBundle()
 
 
+@stored("value slope moment primal")
 class _Share(NamedTuple):
     """The part of an inner cut that belongs to f.
 
@@ -33,6 +35,7 @@ class _Share(NamedTuple):
     primal: Any
 
 
+@stored("inner iterate centre gauge nominal relief checking solved calls iterations")
 class State(NamedTuple):
     inner: Any  # the solver's state on f + weight * psi(iterate, .)
     iterate: Answer

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Answer, Minorant, Problem
+from .._core.stored import stored
 from .._metrics import updates
 from .._metrics.base import Dense, Diagonal, Metric
 from .._model import model as models
@@ -23,6 +24,7 @@ _BACKTRACKS = 2
 _TRIALS = 10
 
 
+@stored("point gradient t target")
 class Iterate(NamedTuple):
     """x_n, once its proximal point is known."""
 
@@ -32,6 +34,7 @@ class Iterate(NamedTuple):
     target: Array  # the right side of (18)
 
 
+@stored("direction step low high trials")
 class Search(NamedTuple):
     """The line search from x_n. The model's centre is the point to settle for."""
 
@@ -42,6 +45,7 @@ class Search(NamedTuple):
     trials: Array
 
 
+@stored("model fixed metric t candidate minorant iterate search inner largest steps idle")
 class State(NamedTuple):
     model: Model
     fixed: Diagonal  # the M of pattern 1

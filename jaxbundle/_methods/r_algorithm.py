@@ -8,6 +8,7 @@ from jax import Array
 
 from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 from .._metrics import updates
 from .._metrics.base import Dense
 from .._model import gauge as gauges
@@ -17,6 +18,7 @@ from .parts.base import check_real
 from .parts.confirmed import Confirmed, Move, lost
 
 
+@stored("point slope factor length steps quiet record idle origin")
 class State(NamedTuple):
     point: Array  # the last finite answer's
     slope: Array  # g_k, from the start of this search

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.arrays import counter, norm, ratio, select
 from .._core.problem import Answer, Minorant, Problem
+from .._core.stored import stored
 from .._model import bundle as bundles
 from .._model import gauge as gauges
 from .._model import trial
@@ -19,6 +20,7 @@ from .._status import Status, first_status
 from .parts.base import Method, Proposal, Report, check_choice, check_real
 
 
+@stored("bundle total")
 class Average(NamedTuple):
     """The running mean of the aux outputs: one merged cut and the newest."""
 
@@ -26,6 +28,7 @@ class Average(NamedTuple):
     total: Array  # of the weights
 
 
+@stored("iterate best proposal gauge scale k damping descents average")
 class State(NamedTuple):
     iterate: Minorant  # the last finite answer; its slope lacks what the bounds block
     best: Minorant

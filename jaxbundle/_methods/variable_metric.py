@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, select
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 from .._metrics import updates
 from .._metrics.base import Dense, Metric
 from .._model import model as models
@@ -26,6 +27,7 @@ _TRIALS = 8
 _BETA = 1.5
 
 
+@stored("low high trials")
 class Search(NamedTuple):
     """The bracket of Algorithm 6.4."""
 
@@ -34,6 +36,7 @@ class Search(NamedTuple):
     trials: Array  # since t_L first became positive, at this centre
 
 
+@stored("model metric t candidate search depth idle")
 class State(NamedTuple):
     model: Model
     metric: Any  # the proximal term is <M d, d> / (2 t)

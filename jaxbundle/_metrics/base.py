@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 from jax import Array
 
 from .._core.arrays import dot, gram
+from .._core.stored import stored
 
 
 class Metric(Protocol):
@@ -18,6 +19,7 @@ class Metric(Protocol):
         """The diagonal of W, or a positive stand-in of the same scale."""
 
 
+@stored("factor")
 class Diagonal(NamedTuple):
     """W = diag(factor)^2. Equal entries make the scalar metric."""
 
@@ -33,6 +35,7 @@ class Diagonal(NamedTuple):
         return self.factor**2
 
 
+@stored("factor")
 class Dense(NamedTuple):
     """W = B B' for a square factor B, which keeps W semidefinite whatever the rounding."""
 

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import dot, gram, ratio, select, with_entry
+from .._core.stored import stored
 
 MEMORY = 7
 
 
+@stored("factor moves changes")
 class Limited(NamedTuple):
     """The BFGS updates of diag(factor)^2 by the last few pairs, newest first.
 

@@ -8,8 +8,10 @@ from jax import Array, lax
 
 from .._core.arrays import dot, indicator, ratio, with_entry
 from .._core.problem import Answer, Minorant
+from .._core.stored import stored
 
 
+@stored("point value slope spread doubt eta primal hessian")
 class Cuts(NamedTuple):
     """Linearizations value + <slope, y - point>, stacked; or one of them.
 
@@ -26,6 +28,7 @@ class Cuts(NamedTuple):
     hessian: Array | None
 
 
+@stored("cuts used weights idle")
 class Bundle(NamedTuple):
     cuts: Cuts
     used: Array

@@ -7,8 +7,10 @@ from jax import Array
 
 from .._core.arrays import dot, norm, ratio
 from .._core.problem import Answer, Problem
+from .._core.stored import stored
 
 
+@stored("first_value lowest variation steepest")
 class Gauge(NamedTuple):
     first_value: Array
     lowest: Array

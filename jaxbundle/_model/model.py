@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Minorant, Problem
+from .._core.stored import stored
 from .._metrics.base import Metric
 from .._status import Status, first_status
 from . import bundle as bundles
@@ -25,6 +26,7 @@ from .subproblem import Planes, Step
 from .vicinity import Vicinity
 
 
+@stored("point decrease slope error t fraction recheck status")
 class Candidate(NamedTuple):
     """The next trial point, with what the model predicts there."""
 
@@ -38,6 +40,7 @@ class Candidate(NamedTuple):
     status: Array
 
 
+@stored("bundle centre gauge normals eta radius unwanted probing probes futile vicinity descents")
 class Model(NamedTuple):
     bundle: Bundle
     centre: Minorant  # the cut at the centre

@@ -13,6 +13,7 @@ from jax import Array, lax
 from .. import _qp
 from .._core.arrays import counter, dot, ratio
 from .._core.problem import Box, Problem
+from .._core.stored import stored
 from .._metrics.base import Dense, Diagonal, Metric
 
 # Up to this many variables, bounds that meet a full metric or linear constraints are rows of the
@@ -20,6 +21,7 @@ from .._metrics.base import Dense, Diagonal, Metric
 _FEW = 100
 
 
+@stored("slopes errors used")
 class Planes(NamedTuple):
     """The pieces <slope, d> - error of the model, relative to the centre and its value."""
 
@@ -28,6 +30,7 @@ class Planes(NamedTuple):
     used: Array
 
 
+@stored("direction slope error decrease rounding weights normals")
 class Step(NamedTuple):
     """The solution. `slope` and `error` include the normal cone of the feasible set."""
 

@@ -7,10 +7,12 @@ from jax import Array
 
 from .._core.arrays import dot, ratio, select
 from .._core.problem import Minorant, Problem
+from .._core.stored import stored
 from .bundle import Bundle, sizes
 from .subproblem import Step
 
 
+@stored("confirming value radius purged")
 class Vicinity(NamedTuple):
     confirming: Array
     value: Array  # when that began

@@ -11,6 +11,7 @@ from jax import Array, lax
 from .._core import sharding
 from .._core.arrays import blank, counter, ratio, select, with_entry
 from .._core.problem import Answer, Problem, shortfall
+from .._core.stored import stored
 from .._methods.parts.base import Method, Proposal, overtaken
 from .._model import trial
 from .._oracle.objective import Objective
@@ -18,6 +19,7 @@ from .._result import History
 from .._status import RUNNING, Status, first_status
 
 
+@stored("point value aux excess shortfall on_bounds")
 class Best(NamedTuple):
     point: Array
     value: Array
@@ -27,6 +29,7 @@ class Best(NamedTuple):
     on_bounds: Array  # the point, back on the bounds that the nudge took it off
 
 
+@stored("method point on_bounds status nfev nit first_value best afresh earlier_nit")
 class Progress(NamedTuple):
     """What advances with each answer, whoever calls the oracle."""
 
@@ -42,6 +45,7 @@ class Progress(NamedTuple):
     earlier_nit: Array  # before its last start
 
 
+@stored("progress history")
 class Run(NamedTuple):
     progress: Progress
     history: History | None

@@ -1,6 +1,6 @@
 """The saved form of a solve: a flat dict of arrays, which any file format can hold.
 
-Each entry is named by its path in the driver's state. A change to those paths, shapes or meanings
+Each entry has the key that `stored` gives it. A change to those keys, or to shapes or meanings,
 needs a new FORMAT and an entry in `_MIGRATIONS`, since saved states must open in every release.
 """
 
@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .._core.arrays import counter, select
 from .._core.problem import Problem
+from .._core.stored import keys_of
 from .._status import RUNNING, Status
 from .driver import Run
 
@@ -65,17 +66,13 @@ def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, A
     return a[0] + b[0], a[1] + b[1]
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
 def flatten(tree: Any, settings: str) -> dict[str, Array]:
-    entries = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    entries = dict(zip(keys_of(tree), jax.tree.leaves(tree), strict=True))
     return entries | {"format_version": counter(FORMAT), settings: counter()}
 
 
 def restore(state: Mapping[str, Any], like: T) -> T:
-    return jax.tree.map_with_path(lambda path, _: state[_name(path)], like)
+    return jax.tree.unflatten(jax.tree.structure(like), [state[key] for key in keys_of(like)])
 
 
 def pack(settings: str, problem: Problem, run: Run, checksum: Array) -> dict[str, Array]:

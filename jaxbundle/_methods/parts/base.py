@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.problem import Answer, Minorant, Problem
+from ..._core.stored import stored
 from ..._model.bundle import Bundle
 from ..._status import Status
 
@@ -22,6 +23,7 @@ class Proposal(NamedTuple):
     descents: Array  # so far
 
 
+@stored("minorant bundle normals noise")
 class Report(NamedTuple):
     """What a method knows at the end, beyond the best point."""
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..._core.arrays import norm, select
 from ..._core.problem import Answer, Minorant, Problem
+from ..._core.stored import stored
 from ..._metrics.base import Diagonal
 from ..._model import model as models
 from ..._model.model import Candidate, Model
@@ -35,6 +36,7 @@ class Move(NamedTuple):
     weights: Array | None = None  # its multipliers, if it uses the stored cuts
 
 
+@stored("inner model confirming claim metric t candidate minorant")
 class State(NamedTuple):
     inner: Any
     model: Model  # centred at the best point

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..._core.arrays import counter, dot, norm, ratio, select
 from ..._core.problem import Answer, Problem, shortfall
+from ..._core.stored import stored
 from ..._status import RUNNING, Status, first_status
 from .base import Method, Proposal, Report, overtaken
 
@@ -17,6 +18,7 @@ from .base import Method, Proposal, Report, overtaken
 _FALLS, _RESTORATION = 4, 40
 
 
+@stored("value floor falls fruitless excess steepness")
 class Weight(NamedTuple):
     value: Array  # 0 until a constraint is first violated
     floor: Array  # any less has proved too little
@@ -26,6 +28,10 @@ class Weight(NamedTuple):
     steepness: Array  # of that excess
 
 
+@stored(
+    "inner weight lowest last first_value feasible_value restart verdict restoring",
+    "earlier_descents descents",
+)
 class State(NamedTuple):
     inner: Any
     weight: Weight

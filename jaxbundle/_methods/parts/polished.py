@@ -9,10 +9,12 @@ from jax import Array
 
 from ..._core.arrays import counter, select
 from ..._core.problem import Answer, Problem
+from ..._core.stored import stored
 from ..._status import RUNNING, Status, first_status
 from .base import Method, Proposal, Report
 
 
+@stored("inner proof tol calls budget")
 class State(NamedTuple):
     inner: Any
     proof: Report  # from the last success

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ._core.problem import Rows
+from ._core.tracing import is_traced
 from ._core.variables import Layout
 
 
@@ -67,15 +68,11 @@ def split(
     return linear, nonlinear
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _array(value: Any) -> Any:
     if isinstance(value, jax.Array):
         return value
     try:
-        return (jnp if _is_traced(value) else np).asarray(value, float)
+        return (jnp if is_traced(value) else np).asarray(value, float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"constraints must hold arrays of numbers: {error}") from None
 
@@ -85,7 +82,7 @@ def _limits(lower: Any, upper: Any) -> tuple[Any, Any]:
 
     def limit(value: Any, absent: float) -> Any:
         value = _array(absent if value is None else value)
-        if _is_traced(value):
+        if is_traced(value):
             return value
         if np.isnan(value).any():
             raise ValueError("constraints have a NaN limit")
@@ -101,7 +98,7 @@ def _matrix(matrix: Any, layout: Layout) -> Any:
             f"in constraints, A must have one column for each of the {layout.size} variables, "
             f"but has shape {matrix.shape}"
         )
-    if not _is_traced(matrix) and not np.isfinite(matrix).all():
+    if not is_traced(matrix) and not np.isfinite(matrix).all():
         raise ValueError("in constraints, A has an entry that is NaN or infinite")
     return matrix if matrix.ndim == 2 else matrix[None]
 

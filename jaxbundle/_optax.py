@@ -10,11 +10,12 @@ from ._core import bounds as boxes
 from ._core import sharding
 from ._core.arrays import blank, select
 from ._core.problem import Problem, default_tol, first_order_answer
+from ._core.tracing import is_eager
 from ._core.variables import Layout
 from ._methods.parts.base import Method
 from ._minimize import check_flag, checked_method
 from ._model import trial
-from ._run import driver
+from ._run import driver, migration
 from ._run import state as states
 from ._run.driver import Progress
 from ._status import RUNNING
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class BundleState(NamedTuple):
-    solver: dict[str, Array]  # in the saved form of `_state`
+    solver: dict[str, Array]  # in the saved form of `_run.state`
     best_params: Any
 
 
@@ -113,7 +114,12 @@ def as_optax(
             raise ValueError("this optimizer needs params: update(grads, state, params, value=...)")
         if jnp.ndim(value) != 0:
             raise ValueError(f"value must be a scalar, not an array of shape {jnp.shape(value)}")
-        return step(grads, states.migrated(state.solver, "state"), params, value)
+        migration.format_of(state.solver, "state")
+        updates, new = step(grads, dict(state.solver), params, value)
+        if is_eager():
+            return updates, new
+        # This may be the body of a loop, which must return a state like the one that it took.
+        return updates, new._replace(solver=migration.reverted(new.solver, state.solver))
 
     return optax.GradientTransformationExtraArgs(init, update)
 

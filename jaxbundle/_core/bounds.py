@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .problem import Box
+from .tracing import is_traced
 from .variables import Layout, is_plain_vector
 
 
@@ -37,11 +38,7 @@ def as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
 
 
 def _stacked(values: list[Any]) -> Any:
-    return (jnp if _is_traced(values) else np).asarray(values, float)
-
-
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return (jnp if is_traced(values) else np).asarray(values, float)
 
 
 def _reads_as_pairs(bounds: Any, layout: Layout) -> bool:
@@ -70,7 +67,7 @@ def _reads_as_pairs(bounds: Any, layout: Layout) -> bool:
 def _checked(lower: Any, upper: Any, layout: Layout) -> tuple[Any, Any]:
     sides = _leaves(lower, -np.inf, layout), _leaves(upper, np.inf, layout)
     for low, high in zip(*sides, strict=True):
-        if _is_traced((low, high)):
+        if is_traced((low, high)):
             continue
         low, high = np.asarray(low), np.asarray(high)
         if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):

@@ -14,6 +14,7 @@ from .._oracle.host import Bridge
 from .._oracle.supplied import Supplied
 from .._result import Result
 from .._status import Status
+from . import migration
 from . import solve as solves
 from . import state as states
 from .progress import Bar
@@ -28,7 +29,10 @@ _KEPT = 1 << 20
 def launch(plan: Plan, inputs: Inputs, limit: int, resume: Any) -> Result:
     # A program that closes over traced values is of no use later, and keeping it would leak them.
     program = _Program(plan) if plan.static.holds_tracers() else _program(plan)
-    state = None if resume is None else states.migrated(resume)
+    state = None
+    if resume is not None:
+        migration.format_of(resume, "resume")
+        state = dict(resume)
     if program.bridge is not None:
         fun, args, _ = plan.static.merge(inputs.traced)
         program.bridge.prepare(fun, args, start=lambda: _first_point(plan, inputs))

@@ -1,11 +1,11 @@
 """The saved form of a solve: a flat dict of arrays, which any file format can hold.
 
 Each entry has the key that `stored` gives it. A change to those keys, or to shapes or meanings,
-needs a new FORMAT and an entry in `_MIGRATIONS`, since saved states must open in every release.
+needs a new FORMAT and a step in `migration`, since saved states must open in every release.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -18,12 +18,10 @@ from .._core.problem import Problem
 from .._core.stored import keys_of
 from .._status import RUNNING, Status
 from .driver import Run
+from .migration import FORMAT, MARK, migrated
 
 T = TypeVar("T")
 
-FORMAT = 1
-# From a format to the next one.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 # The settings are spelled in a key, so that they can be checked under `jit` too.
 _SETTINGS = "settings: "
 
@@ -67,31 +65,20 @@ def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, A
 
 
 def flatten(tree: Any, settings: str) -> dict[str, Array]:
-    entries = dict(zip(keys_of(tree), jax.tree.leaves(tree), strict=True))
-    return entries | {"format_version": counter(FORMAT), settings: counter()}
+    """Empty arrays are left out, since checkpoint libraries refuse them."""
+    pairs = zip(keys_of(tree), jax.tree.leaves(tree), strict=True)
+    entries = {key: leaf for key, leaf in pairs if jnp.size(leaf)}
+    return entries | {"format_version": counter(FORMAT), MARK: counter(), settings: counter()}
 
 
 def restore(state: Mapping[str, Any], like: T) -> T:
-    return jax.tree.unflatten(jax.tree.structure(like), [state[key] for key in keys_of(like)])
+    leaves, structure = jax.tree.flatten(like)
+    pairs = zip(keys_of(like), leaves, strict=True)
+    return structure.unflatten([state[key] if jnp.size(leaf) else leaf for key, leaf in pairs])
 
 
 def pack(settings: str, problem: Problem, run: Run, checksum: Array) -> dict[str, Array]:
     return flatten(run, settings) | {"x0": problem.x0, "tol": problem.tol, "checksum": checksum}
-
-
-def migrated(state: Any, name: str = "resume") -> dict[str, Any]:
-    """The state in the present format."""
-    if not isinstance(state, Mapping) or "format_version" not in state:
-        raise TypeError(f"{name} must be the state of an earlier solve, such as result.state")
-    state, version = dict(state), state["format_version"]
-    if isinstance(version, jax.core.Tracer):
-        return state
-    number = int(np.max(version))
-    while number in _MIGRATIONS:
-        state, number = _MIGRATIONS[number](state), number + 1
-    if number != FORMAT:
-        raise ValueError(f"{name} has the format version {number}; this release reads {FORMAT}")
-    return state
 
 
 def fitted(
@@ -104,6 +91,7 @@ def fitted(
     saved, wanted = ([key for key in s if key.startswith(_SETTINGS)] for s in (state, like))
     if saved != wanted:
         raise ValueError(f"{name} comes from other {' '.join(saved)}; this call has {wanted[0]}")
+    state = migrated(state, like, name)
     differing = [key for key in {*state} ^ {*like} if not key.startswith("history.")]
     if differing:
         raise ValueError(f"{name} does not fit this call: only one has {min(differing)}")

@@ -1,0 +1,17 @@
+"""Whether values are known now, or only once a traced program runs."""
+
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager() -> bool:
+    """Whether no transformation, such as `jit`, `vmap` or `grad`, is under way."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() == outside

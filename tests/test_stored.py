@@ -1,0 +1,88 @@
+"""What the first release pickled opens and goes on, and today's states pass through orbax."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxbundle as jb
+
+from .support import STATES
+
+TARGET = np.array([1.0, -2, 3])
+OPTIMIZER = jb.as_optax(convex=True)
+
+
+def loss(x):
+    return jnp.abs(x - TARGET).sum() + jnp.abs(x).max() / 2
+
+
+def solve(**options):
+    return jb.minimize(loss, np.zeros(3), convex=True, history=True, **options)
+
+
+@jax.jit
+def train(params, state):
+    def step(_, carry):
+        value, slope = jb.value_and_subgrad(loss)(carry[0])
+        updates, state = OPTIMIZER.update(slope, carry[1], carry[0], value=value)
+        return optax.apply_updates(carry[0], updates), state
+
+    return jax.lax.fori_loop(0, 40, step, (params, state))
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    """A solve and a training loop, each stopped after 4 calls; methods; and constraints."""
+    return pickle.loads((STATES / "1" / "objects.pickle").read_bytes())
+
+
+def test_a_pickled_result_goes_on(pickled):
+    old = pickled["result"]
+    assert old.status == jb.Status.MAX_EVALS and "MAX_EVALS" in repr(old)
+    result = solve(resume=old.state)
+    assert result.success and result.state["format_version"] == 2
+    assert_array_equal(result.history.value[:4], old.history.value)
+    assert_allclose(result.x, TARGET, atol=1e-6)
+
+
+def test_a_traced_state_of_format_1_is_not_discarded(pickled):
+    result = jax.jit(lambda state: solve(resume=state, max_evals=1))(pickled["result"].state)
+    assert (result.nfev, result.fun) == (4, pickled["result"].fun)
+
+
+def test_pickled_methods_and_constraints_are_whole(pickled):
+    for text, method in pickled["methods"].items():
+        assert method == eval(text, vars(jb) | vars(jb.regularizers))
+    linear, nonlinear = pickled["constraints"]
+    assert (linear.upper, nonlinear.fun) == (1, np.sum)
+
+
+def test_a_pickled_optax_state_goes_on_in_a_loop(pickled):
+    _, state = train(*pickled["optax"])
+    assert state.solver["nfev"] > 4 and state.solver["x0"].tolist() == [0, 0, 0]
+    assert_allclose(jb.best_params(state), TARGET, atol=1e-6)
+
+
+def test_an_update_outside_jit_brings_an_optax_state_to_format_2(pickled):
+    params, state = pickled["optax"]
+    _, state = OPTIMIZER.update(jax.grad(loss)(params), state, params, value=loss(params))
+    assert state.solver.keys() == OPTIMIZER.init(params).solver.keys()
+    assert (state.solver["format_version"], state.solver["nfev"]) == (2, 5)
+
+
+def test_states_pass_through_orbax(tmp_path):
+    orbax = pytest.importorskip("orbax.checkpoint")
+    params = jnp.zeros(3)
+    states = {"solve": solve(max_evals=4).state, "optax": OPTIMIZER.init(params)}
+    with orbax.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "states", states)
+        checkpointer.wait_until_finished()
+        states = checkpointer.restore(tmp_path / "states", states)
+    resumed, whole = solve(resume=states["solve"]), solve()
+    assert resumed.success and (resumed.nfev, resumed.fun) == (whole.nfev, whole.fun)
+    assert_allclose(jb.best_params(train(params, states["optax"])[1]), TARGET, atol=1e-6)

@@ -1,4 +1,4 @@
-"""The entry: check the arguments, and run the compiled solve that they select."""
+"""The entry: check the arguments, trace the functions, and launch the solve."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +13,10 @@ from ._core.variables import Layout, as_arrays
 from ._methods.parts.base import Method, check_choice, check_count, check_real
 from ._methods.parts.penalty import ExactPenalty
 from ._methods.proximal_bundle import ProximalBundle
-from ._oracle import arguments
 from ._result import Result
-from ._run import launch
-from ._run.solve import Inputs, Plan
+from ._run.call import read
+from ._run.launch import launch
+from ._run.plan import Inputs, Plan
 
 
 def minimize(
@@ -92,20 +92,25 @@ def minimize(
     method._check_bounds(sides)
     limit = min(2000 + 200 * layout.size, 50_000) if max_evals is None else int(max_evals)
     limit = min(limit, np.iinfo(np.int32).max)
-    static, traced = arguments.split((fun, args if isinstance(args, tuple) else (args,), nonlinear))
     plan = Plan(
-        static=static,
-        callables=arguments.split([v for v in vars(method).values() if callable(v)])[0],
         layout=layout,
         method=ExactPenalty(method) if nonlinear else method,
         convex=bool(convex),
-        has_aux=bool(has_aux),
-        recover_primal=bool(recover_primal),
         history=history,
         history_length=limit if history else 0,
-        progress=bool(progress),
+        eps=layout.eps,
     )
-    return launch.launch(plan, Inputs(x0, traced, sides, linear, _tolerance(tol)), limit, resume)
+    call = read(
+        fun,
+        args if isinstance(args, tuple) else (args,),
+        nonlinear,
+        plan,
+        Inputs(x0, sides, linear, _tolerance(tol), {}),
+        resumed=resume is not None,
+        has_aux=bool(has_aux),
+        recover_primal=bool(recover_primal),
+    )
+    return launch(call, limit, resume, bool(progress))
 
 
 def check_flag(name: str, value: Any) -> None:

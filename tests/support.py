@@ -1,5 +1,6 @@
 """What several test files share."""
 
+import contextlib
 from pathlib import Path
 
 import jax
@@ -16,6 +17,22 @@ needs_data = pytest.mark.skipif(not data.available(), reason=data.MISSING)
 def optimized(fun):
     """`jax.jit` with the optimization level that users get."""
     return jax.jit(fun, compiler_options={"xla_backend_optimization_level": 3})
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def saved_states(name, make):

@@ -11,7 +11,8 @@ from jax.nn import relu
 import jaxbundle as jb
 from benchmarks.report import relative_error
 from jaxbundle import Status
-from jaxbundle._run import launch
+
+from .support import compilations
 
 # name: (a convex function of two variables, start, optimum)
 SOLVABLE = {
@@ -130,16 +131,15 @@ def test_a_pytree_of_mixed_dtypes():
 
 
 def test_a_second_call_compiles_nothing():
-    traces, data = [], np.arange(3.0)
+    data = np.arange(3.0)
 
     def fun(x, weight, order, label):
-        traces.append(label)
         return weight * jnp.linalg.norm(x - data, order) + x @ x
 
     first = jb.minimize(fun, np.zeros(3), (1.0, 1, "a"), convex=True)
-    count = len(traces)
-    second = jb.minimize(fun, np.ones(3), (4.0, 1, "a"), convex=True, max_evals=99)
-    assert len(traces) == count
+    with compilations() as compiled:
+        second = jb.minimize(fun, np.ones(3), (4.0, 1, "a"), convex=True, max_evals=99)
+    assert not compiled
     assert (first.fun, second.fun) == pytest.approx((2.5, 5))
     # A closure that is rebound, as in a notebook, must not get the old program.
     data = np.zeros(3)
@@ -214,13 +214,3 @@ def test_mistakes_are_named(name, arguments):
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         jb.ProximalBundle(**option)
-
-
-def test_old_programs_are_released_when_memory_maps_run_short(monkeypatch):
-    def trace():
-        jax.eval_shape(lambda: jb.minimize(lambda x: x @ x, np.ones(2)).x)
-        return launch._program.cache_info().currsize
-
-    assert not launch._short_of_memory_maps() and trace() >= 1
-    monkeypatch.setattr(launch, "_short_of_memory_maps", lambda: True)
-    assert trace() == 1

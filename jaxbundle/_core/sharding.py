@@ -26,10 +26,17 @@ _CALLS = {
 def on_mesh(*trees: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which new arrays belong to the explicit mesh of these, if they have one."""
     if jax.sharding.get_abstract_mesh().empty:
-        for mesh in (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(trees)):
-            if mesh.explicit_axes:
+        for mesh in map(_mesh, jax.tree.leaves(trees)):
+            if mesh is not None and mesh.explicit_axes:
                 return jax.sharding.use_abstract_mesh(mesh)
     return contextlib.nullcontext()
+
+
+def _mesh(leaf: Any) -> Any:
+    """Of an array or of its type."""
+    if isinstance(leaf, jax.Array):
+        leaf = jax.typeof(leaf)
+    return getattr(getattr(leaf, "sharding", None), "mesh", None)
 
 
 def replicated(tree: T) -> T:

@@ -15,3 +15,8 @@ def is_eager() -> bool:
     with jax.core.eval_context():
         outside = get_opaque_trace_state()
     return get_opaque_trace_state() == outside
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded to run later, as under `jit` or in a `scan`."""
+    return not is_eager() and is_traced(jax.lax.iota("int32", 1))

@@ -62,14 +62,22 @@ class Layout:
     def eps(self) -> float:
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
+    @property
+    def example(self) -> Any:
+        """The shapes and dtypes of the variables, as a pytree."""
+        return self.structure.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
+
     def flatten(self, tree: Any) -> Array:
         leaves = self.structure.flatten_up_to(tree)
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in leaves])
 
     def _parts(self, x: Array) -> list[Array]:
-        return jnp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        if len(self.shapes) == 1:
+            return [x]
+        xp: Any = np if isinstance(x, np.ndarray) else jnp
+        return xp.split(x, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
 
-    def unflatten(self, x: Array) -> Any:
+    def unflatten(self, x: Any) -> Any:
         parts = zip(self._parts(x), self.shapes, self.dtypes, strict=True)
         return self.structure.unflatten([p.reshape(s).astype(d) for p, s, d in parts])
 

@@ -1,87 +1,115 @@
-"""Call plain Python on NumPy arrays from a compiled solve."""
+"""Oracles in plain Python on NumPy arrays: called directly, or back from a compiled loop."""
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._core.variables import Layout
 from . import arguments
 from .autodiff import split_aux
-from .supplied import Supplied
+
+# The shapes of aux that each oracle gave last. They spare a batch or a resumed solve one call.
+_SHAPES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+# A compiled loop that many solves share finds the host of each by its ticket.
+_HOSTS: weakref.WeakValueDictionary[int, "Host"] = weakref.WeakValueDictionary()
+_TICKETS = itertools.count()
 
 
-class Bridge:
-    """The host's side of one compiled solve: the shapes of its answers, and its exceptions."""
+class Host:
+    """One solve's oracle. `host(x, arrays)` is the list of the leaves of `shapes`."""
 
-    def __init__(self, layout: Layout, has_aux: bool) -> None:
-        self._layout, self._has_aux = layout, has_aux
-        self._fn: Callable[..., Any]
-        self._aux: dict[Any, Any] = {}  # its shapes, by those of the arguments
-        self._first: tuple[Any, Any] | None = None  # a call made ahead, and its answer
-        self._pending: BaseException | None = None
-        self._quiet = False
+    def __init__(
+        self, fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout, has_aux: bool
+    ) -> None:
+        self._fn, self._layout, self._has_aux = fn, layout, has_aux
+        self.arrays, self._merge = arguments.split(args)
+        self._ahead: list[tuple[Any, Any]] = []  # a call made to learn the shapes, and its answer
+        self.shapes: Any = jax.ShapeDtypeStruct((), layout.dtype), None, layout.example
+        self.error: BaseException | None = None  # XLA would only pass on its text
 
-    def prepare(self, fun: Supplied, args: tuple[Any, ...], start: Callable[[], Any]) -> None:
-        """Learn the shapes of aux by making the first call now; zeros stand in for tracers."""
-        self._fn, self._pending, self._first = fun.fn, None, None
-        static, traced = arguments.split(args)
-        if not self._has_aux or _shapes(traced) in self._aux:
+    def learn_aux(self, start: Callable[[], Any], recall: bool) -> None:
+        """Learn the shapes of aux by making the first call now, unless they can be recalled."""
+        if not self._has_aux:
             return
-        inputs = _on_host((start(), traced))
-        x, arrays = _on_host(inputs)
-        output = self._fn(x, *static.merge(arrays))
-        self._first = inputs, output
-        self._aux[_shapes(traced)] = jax.tree.map(_shape, self._parts(output)[1])
+        owner = getattr(self._fn, "__self__", self._fn)
+        call = getattr(self._fn, "__func__", None), self._layout, [*map(_shape, self.arrays)]
+        known, aux = None, None
+        with contextlib.suppress(TypeError):  # not every callable has weak references
+            known, aux = _SHAPES.get(owner, (None, None))
+        if not recall or known != call:
+            inputs = [_on_host(a) for a in (start(), *self.arrays)]
+            output = self._call(*map(np.copy, inputs))
+            self._ahead.append((inputs, output))
+            aux = jax.tree.map(_shape, self._parts(output)[1])
+            with contextlib.suppress(TypeError):
+                _SHAPES[owner] = call, aux
+        self.shapes = self.shapes[0], aux, self.shapes[2]
 
-    def oracle(self) -> Supplied:
-        return Supplied(self._call, host=True)
-
-    def quietly(self, solve: Callable[..., Any], *args: Any) -> Any:
-        """Run a solve of one call, and raise what the oracle raised, with no noise from XLA."""
-        self._quiet = True
+    def __call__(self, x: Any, arrays: Sequence[Any]) -> list[np.ndarray]:
+        inputs = [_on_host(a) for a in (x, *arrays)]
         try:
-            result = jax.block_until_ready(solve(*args))
-        finally:
-            self._quiet = False
-        self.raise_pending()
-        return result
+            earlier, output = self._ahead.pop()
+        except IndexError:
+            earlier = None
+        if earlier is None or not all(map(np.array_equal, earlier, inputs)):
+            output = self._call(*inputs)
+        parts = zip(("value", "aux", "subgradient"), self.shapes, self._parts(output), strict=True)
+        return [leaf for part in parts for leaf in _conformed(*part)]
 
-    def raise_pending(self) -> None:
-        error, self._pending = self._pending, None
-        if error is not None:
-            raise error from error.__cause__
+    def _call(self, x: np.ndarray, *arrays: np.ndarray) -> Any:
+        return self._fn(self._layout.unflatten(x), *self._merge(arrays))
 
     def _parts(self, output: Any) -> tuple[Any, Any, Any]:
         if not isinstance(output, tuple | list) or len(output) != 2:
             raise TypeError("an oracle given as fun must return (value, subgradient)")
         return *split_aux(output[0], self._has_aux), output[1]
 
-    def _call(self, x: Any, *args: Any) -> Any:
-        static, traced = arguments.split(args)
-        value = jax.ShapeDtypeStruct((), self._layout.dtype)
-        shapes = value, self._aux.get(_shapes(traced)), jax.tree.map(_shape, x)
+    def line(self, lasting: bool) -> tuple["Line", list[Any]]:
+        """The way back here from compiled code, and its data.
 
-        def callback(*inputs: Any) -> Any:
-            try:
-                (x, arrays), first, self._first = _on_host(inputs), self._first, None
-                repeated = first and jax.tree.all(
-                    jax.tree.map(np.array_equal, first[0], (x, arrays))
-                )
-                output = first[1] if first and repeated else self._fn(x, *static.merge(arrays))
-                parts = zip(
-                    ("value", "aux", "subgradient"), shapes, self._parts(output), strict=True
-                )
-                return tuple(_conformed(*part) for part in parts)
-            except BaseException as error:
-                self._pending = error
-                if not self._quiet:
-                    raise
-                return jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
+        Code that is `lasting`, as under the user's `jit`, keeps this host alive. Other code is
+        shared between solves, and must have run before this host is dropped.
+        """
+        ticket = next(_TICKETS) % 2**31
+        _HOSTS[ticket] = self
+        line = Line(
+            tuple(jax.tree.leaves(self.shapes)), len(self.arrays), self if lasting else None
+        )
+        return line, [np.int32(0 if lasting else ticket), *self.arrays]
 
-        value, aux, slope = jax.pure_callback(callback, shapes, x, traced, vmap_method="sequential")
-        return ((value, aux) if self._has_aux else value), slope
+
+@dataclasses.dataclass(frozen=True)
+class Line:
+    """`line(data, x)` replaces the ticket and the arrays that end `data` by the host's answer."""
+
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    count: int  # of those arrays
+    host: Host | None
+
+    def __call__(self, data: list[Any], x: Array) -> list[Any]:
+        cut, callback = len(data) - self.count - 1, functools.partial(_answer, self.host)
+        shapes = list(self.shapes)
+        answer = jax.pure_callback(callback, shapes, x, *data[cut:], vmap_method="sequential")
+        return [*data[:cut], *answer]
+
+
+def _answer(host: Host | None, x: Any, ticket: Any, *arrays: Any) -> list[np.ndarray]:
+    if host is not None:
+        return host(x, arrays)
+    host = _HOSTS[int(ticket)]
+    try:
+        return host(x, arrays)
+    except BaseException as error:
+        host.error = error
+        raise
 
 
 def _shape(a: Any) -> jax.ShapeDtypeStruct:
@@ -89,29 +117,22 @@ def _shape(a: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
-def _shapes(arrays: list[Any]) -> tuple[Any, ...]:
-    return tuple(map(_shape, arrays))
+def _on_host(a: Any) -> np.ndarray:
+    """A writable copy, since NumPy code may work in place. Zeros stand in for a tracer."""
+    aval = jax.typeof(a)
+    traced = isinstance(a, jax.core.Tracer)
+    return np.zeros(aval.shape, aval.dtype) if traced else np.array(a, aval.dtype)
 
 
-def _on_host(tree: Any) -> Any:
-    """Writable copies, since NumPy code may work in place."""
-
-    def convert(a: Any) -> Any:
-        shape = _shape(a)
-        traced = isinstance(a, jax.core.Tracer)
-        return np.zeros(shape.shape, shape.dtype) if traced else np.array(a, shape.dtype)
-
-    return jax.tree.map(convert, tree)
-
-
-def _conformed(name: str, shapes: Any, output: Any) -> Any:
+def _conformed(name: str, shapes: Any, output: Any) -> list[np.ndarray]:
     def convert(shape: jax.ShapeDtypeStruct, leaf: Any) -> np.ndarray:
         array = np.array(leaf, shape.dtype)
         if array.shape != shape.shape:
             raise ValueError(f"it has shape {array.shape}, and not {shape.shape}")
         return array
 
+    leaves, structure = jax.tree.flatten(shapes)
     try:
-        return jax.tree.map(convert, shapes, output)
+        return list(map(convert, leaves, structure.flatten_up_to(output)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"fun returned a misshapen {name}: {error}") from None

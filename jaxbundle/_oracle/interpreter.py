@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 
 from . import kinks
 
@@ -19,6 +19,16 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 
 def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
     """Like `jax.core.eval_jaxpr`, and safe to differentiate at kinks."""
+    return walk(_apply, jaxpr, consts, *args)
+
+
+def walk(
+    apply: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
+    jaxpr: Jaxpr,
+    consts: Sequence[Any],
+    *args: Any,
+) -> list[Any]:
+    """The outputs of a jaxpr, if `apply(equation, operands)` gives those of each equation."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
     def read(atom: Any) -> Any:
@@ -26,7 +36,7 @@ def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
 
     for equation in jaxpr.eqns:
         with equation.ctx.manager:
-            results = _apply(equation, [read(atom) for atom in equation.invars])
+            results = apply(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -39,7 +49,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def _is_jaxs_own(equation: JaxprEqn, function: str) -> bool:
+def is_jaxs_own(equation: JaxprEqn, function: str) -> bool:
     """Whether this calls that function of JAX, under JAX's custom derivative rule."""
     if equation.primitive.name != "custom_jvp_call":
         return False
@@ -50,7 +60,7 @@ def _is_jaxs_own(equation: JaxprEqn, function: str) -> bool:
 def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
     name = equation.primitive.name
     rule: Callable[..., Any]
-    if _is_jaxs_own(equation, "relu"):
+    if is_jaxs_own(equation, "relu"):
         rule = kinks.relu
     elif name in kinks.RULES:
         rule = functools.partial(kinks.RULES[name], **equation.params)
@@ -64,7 +74,7 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     primitive, params = equation.primitive, equation.params
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]
-    if _is_jaxs_own(equation, "hypot"):  # its rule is NaN at 0
+    if is_jaxs_own(equation, "hypot"):  # its rule is NaN at 0
         return evaluate(params["call_jaxpr"].jaxpr, params["call_jaxpr"].consts, *operands)
     if primitive.name in _TRANSPARENT and any(
         _rule(inner) for jaxpr in jaxprs_in_params(params) for inner in equations(jaxpr)
@@ -74,6 +84,10 @@ def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         if primitive.name == "shard_map":
             return _in_shards(params, operands)
         params = {key: _rewritten(value) for key, value in params.items()}
+    return bind(primitive, operands, params)
+
+
+def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> Sequence[Any]:
     results = primitive.bind(*operands, **primitive.get_bind_params(params))
     return results if primitive.multiple_results else [results]
 

@@ -12,21 +12,33 @@ from .._core.problem import Answer, first_order_answer
 from .._core.sharding import replicated
 from .._core.variables import Layout
 from .._metrics.curvature import usable
-from .autodiff import Traced, check_scalar, differentiate, split_aux, trace
+from .autodiff import check_scalar, differentiate, split_aux
+from .host import Line
+from .program import Program, Spent, trace
 from .supplied import Supplied
 
+# The user's `fun`, its `args`, and the largest violation of the nonlinear constraints.
+Parts = tuple[Callable[..., Any], tuple[Any, ...], Callable[[Any], Array] | None]
 
-@dataclasses.dataclass(frozen=True, eq=False)
+
+@dataclasses.dataclass(frozen=True)
 class Objective:
-    """`traced(data, x)` is a dict of "value", "aux", and any of "slope", "pieces" and "excess"."""
+    """`traced(data, x)` is a dict of "value", "aux", and any of "slope", "pieces" and "excess".
 
-    traced: Traced
+    The data of a host oracle end with its answer at x.
+    """
+
+    traced: Program
     supplied: bool
     hosted: bool
     constrained: bool
     value_dtype: Any
     needs: Collection[str]
     recover_primal: bool
+
+    @property
+    def reusable(self) -> bool:
+        return self.traced.reusable
 
     def __call__(self, data: list[Any], x: Array) -> tuple[Answer, Array, Any]:
         """The answer for the method, and the value and aux output for the user."""
@@ -67,32 +79,53 @@ class Objective:
         return value.astype(x.dtype), slope
 
 
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    """What a compiled loop calls: the objective, after the host if there is one."""
+
+    answer: Objective | Spent
+    line: Line | None
+
+    @property
+    def hosted(self) -> bool:
+        return self.line is not None
+
+    @property
+    def reusable(self) -> bool:
+        return self.answer.reusable and (self.line is None or self.line.host is None)
+
+    def __call__(self, data: list[Any], x: Array) -> tuple[Answer, Array, Any]:
+        return self.answer(data if self.line is None else self.line(data, x), x)
+
+
 def _as_float(a: Array, like: Array) -> Array:
     return jnp.asarray(a, None if jnp.issubdtype(jnp.result_type(a), jnp.inexact) else like.dtype)
 
 
 def build(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
+    parts: Callable[[list[Any]], Parts],
+    given: list[Any],
     layout: Layout,
-    x0: Array,
+    x: Any,
+    from_host: Any,
     *,
     has_aux: bool,
     recover_primal: bool,
     needs: Collection[str],
-    excess: Callable[[Any], Array] | None,
 ) -> tuple[Objective, list[Any]]:
-    """Trace `fun` and check what it returns. The list holds every array that it depends on."""
-    supplied, hosted = isinstance(fun, Supplied), isinstance(fun, Supplied) and fun.host
-    if hosted and needs:
-        raise ValueError(
-            f"method needs the {' and '.join(needs)} of fun, but a host oracle has none"
-        )
+    """Trace `fun` and check what it returns. The list holds every array that it depends on.
 
-    def flat(x: Array) -> dict[str, Any]:
+    `from_host` has the shapes of a host oracle's value, aux and subgradient, or is None.
+    """
+
+    def flat(given: list[Any], answer: Any, x: Array) -> dict[str, Any]:
+        fun, args, excess = parts(given)
         tree, output = layout.unflatten(x), {}
-        result = fun(tree, *args)
-        if supplied:
+        if answer is None:
+            result = fun(tree, *args)
+        else:
+            result = answer[:2] if has_aux else answer[0], answer[2]
+        if isinstance(fun, Supplied):
             if not isinstance(result, tuple | list) or len(result) != 2:
                 raise TypeError("an oracle given as fun must return (value, subgradient)")
             result, output["slope"] = result[0], _flat_slope(result[1], layout)
@@ -107,9 +140,17 @@ def build(
             output["excess"] = excess(tree)
         return replicated(output | {"value": value})
 
-    traced, data, shapes = trace(flat, x0)
-    dtype, constrained = shapes["value"].dtype, excess is not None
-    return Objective(traced, supplied, hosted, constrained, dtype, needs, recover_primal), data
+    function, shapes = trace(flat, given, from_host, x)
+    objective = Objective(
+        traced=function.program,
+        supplied="slope" in shapes,
+        hosted=from_host is not None,
+        constrained="excess" in shapes,
+        value_dtype=shapes["value"].dtype,
+        needs=tuple(needs),
+        recover_primal=recover_primal,
+    )
+    return objective, function.data
 
 
 def _flat_slope(slope: Any, layout: Layout) -> Array:

@@ -30,7 +30,7 @@ def run(
     hosted, mesh = driver.objective.hosted, jax.sharding.get_abstract_mesh()
     if not mesh.empty and not mesh.manual_axes:
         # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
-        oracle: Any = sharding.portable(driver.objective, data, problem.x0)
+        oracle: Any = sharding.portable(driver.objective, data[1], problem.x0)
         driver = dataclasses.replace(driver, objective=oracle)
 
     def arguments(leaves: Sequence[Any]) -> tuple[Problem, list[Any], Run, Array]:

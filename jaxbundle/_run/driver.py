@@ -1,6 +1,7 @@
-"""The one loop: it calls the oracle, counts, records, and keeps the best point."""
+"""The step around a method: it counts, records, and keeps the best point."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,12 @@ from .._core.problem import Answer, Problem, shortfall
 from .._core.stored import stored
 from .._methods.parts.base import Method, Proposal, overtaken
 from .._model import trial
-from .._oracle.objective import Objective
+from .._oracle.objective import Oracle
 from .._result import History
 from .._status import RUNNING, Status, first_status
+
+# The answer for the method, and the value and the aux output for the user.
+Reply = tuple[Answer, Array, Any]
 
 
 @stored("point value aux excess shortfall on_bounds")
@@ -123,25 +127,61 @@ def _ran_away(problem: Problem, best: Best, first_value: Array, status: Array) -
     return (best.shortfall == 0) & ((distance > far) | (fall > far) | stuck)
 
 
+def start(method: Method, problem: Problem, reply: Reply, history: bool | str, length: int) -> Run:
+    """The run before its first call. Only the shapes of the reply matter."""
+    record = None
+    if history:
+        values, path = jnp.full(length, jnp.nan, reply[1].dtype), None
+        if history == "path":
+            path = jnp.full((length, problem.size), jnp.nan, problem.x0.dtype)
+        record = History(values, jnp.zeros(length, bool), path, path)
+    return Run(begin(method, problem, *reply), record)
+
+
+def next_point(progress: Progress) -> Array:
+    return jnp.where(progress.status == RUNNING, progress.point, progress.best.on_bounds)
+
+
+def step(method: Method, problem: Problem, run: Run, reply: Reply) -> Run:
+    """The run after the oracle's reply at its next point."""
+    (before, history), (answer, value, _) = run, reply
+    after = sharding.uniformly(functools.partial(_learn, method))(problem, before, *reply)
+    if history is not None:
+        entry = History(value, after.nit > before.nit, answer.point, answer.slope)
+        if history.x is None:
+            entry = entry._replace(x=None, subgradient=None)
+        history = jax.tree.map(lambda a, new: with_entry(a, before.nfev, new), history, entry)
+    return Run(after, history)
+
+
+def _learn(
+    method: Method, problem: Problem, before: Progress, answer: Answer, value: Array, aux: Any
+) -> Progress:
+    after = before._replace(best=keep_best(problem, before, answer, value, aux))
+
+    def go_on() -> Progress:
+        return advance(method, problem, after, answer)
+
+    def finish() -> Progress:
+        best = after.best._replace(on_bounds=after.best.point)
+        return after._replace(best=best, nfev=after.nfev + 1)
+
+    return go_on() if problem.box is None else lax.cond(before.status == RUNNING, go_on, finish)
+
+
+def due(progress: Progress, limit: Array) -> Array:
+    """Whether a call is due: the method's, or a last one exactly on the active bounds."""
+    off_bounds = (progress.best.on_bounds != progress.best.point).any()
+    wanted = (progress.status == RUNNING) | ((progress.status == Status.CONVERGED) & off_bounds)
+    return wanted & (progress.nfev < limit)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Driver:
-    """The static part of a solve."""
+    """The steps as one compiled loop."""
 
-    method: Method
-    objective: Objective
-    history: bool | str
-    history_length: int
-
-    def start(self, problem: Problem, data: list[Any]) -> Run:
-        answer, value, aux = blank(self.objective, data, problem.x0)
-        history = None
-        if self.history:
-            values = jnp.full(self.history_length, jnp.nan, value.dtype)
-            path = None
-            if self.history == "path":
-                path = jnp.full((self.history_length, problem.size), jnp.nan, problem.x0.dtype)
-            history = History(values, jnp.zeros(self.history_length, bool), path, path)
-        return Run(begin(self.method, problem, answer, value, aux), history)
+    equipped: Callable[[Problem, Any], tuple[Method, Problem]]
+    objective: Oracle
 
     def run(
         self,
@@ -151,48 +191,17 @@ class Driver:
         limit: Array,
         notify: Callable[[Array, Array], None] | None = None,
     ) -> Run:
-        """Go on until the method stops, or until `limit` calls are made."""
+        """Go on until the method stops, or until `limit` calls are made.
+
+        `data` holds the functions of the method, and the data of the objective.
+        """
+
+        method, problem = self.equipped(problem, data[0])
 
         def call(run: Run) -> Run:
-            before = run.progress
-            running = before.status == RUNNING
-            point = jnp.where(running, before.point, before.best.on_bounds)
-            answer, value, aux = self.objective(data, point)
-            after = sharding.uniformly(self._learn)(problem, before, answer, value, aux)
+            after = step(method, problem, run, self.objective(data[1], next_point(run.progress)))
             if notify is not None:
-                notify(
-                    (unfinished(before) & (before.nfev < limit)).astype(jnp.int32), after.best.value
-                )
-            history = run.history
-            if history is not None:
-                entry = History(value, after.nit > before.nit, point, answer.slope)
-                if history.x is None:
-                    entry = entry._replace(x=None, subgradient=None)
-                history = jax.tree.map(
-                    lambda a, new: with_entry(a, before.nfev, new), history, entry
-                )
-            return Run(after, history)
+                notify(due(run.progress, limit).astype(jnp.int32), after.progress.best.value)
+            return after
 
-        return lax.while_loop(
-            lambda run: unfinished(run.progress) & (run.progress.nfev < limit), call, run
-        )
-
-    def _learn(
-        self, problem: Problem, before: Progress, answer: Answer, value: Array, aux: Any
-    ) -> Progress:
-        after = before._replace(best=keep_best(problem, before, answer, value, aux))
-
-        def step() -> Progress:
-            return advance(self.method, problem, after, answer)
-
-        def finish() -> Progress:
-            best = after.best._replace(on_bounds=after.best.point)
-            return after._replace(best=best, nfev=after.nfev + 1)
-
-        return step() if problem.box is None else lax.cond(before.status == RUNNING, step, finish)
-
-
-def unfinished(progress: Progress) -> Array:
-    """Whether a call is due: the method's, or a last one exactly on the active bounds."""
-    off_bounds = (progress.best.on_bounds != progress.best.point).any()
-    return (progress.status == RUNNING) | ((progress.status == Status.CONVERGED) & off_bounds)
+        return lax.while_loop(lambda run: due(run.progress, limit), call, run)

@@ -10,22 +10,25 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 
+def require_tqdm() -> Any:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError("progress=True needs tqdm: install jaxbundle[progress]") from None
+    return tqdm
+
+
 class Bar:
     """Counts oracle calls. It opens at the first one, and can be used again once closed."""
 
     def __init__(self) -> None:
-        try:
-            from tqdm.auto import tqdm
-        except ImportError:
-            raise ImportError("progress=True needs tqdm: install jaxbundle[progress]") from None
-        self._open = lambda: tqdm(desc="minimize", unit=" calls")
         self._bar: Any = None
         self._lock = threading.Lock()
 
     def advance(self, calls: Any, value: Any) -> None:
         with self._lock:
             if self._bar is None:
-                self._bar = self._open()
+                self._bar = require_tqdm()(desc="minimize", unit=" calls")
             self._bar.set_postfix_str(f"f={float(value):.8g}", refresh=False)
             self._bar.update(int(calls))
 

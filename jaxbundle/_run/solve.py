@@ -1,206 +1,110 @@
-"""A whole solve as a pure function of arrays: trace `fun`, run the driver, build the Result."""
+"""A whole solve as a pure function of arrays, for `jit`, `vmap` and `grad`."""
 
-import contextlib
-import dataclasses
-import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _constraints, _derivatives
-from .._core import bounds as boxes
+from .. import _derivatives
 from .._core import sharding
-from .._core.arrays import dot, select
-from .._core.problem import Problem, default_tol
-from .._core.variables import Layout
-from .._methods.parts.base import Method, Report
-from .._model import bundle as bundles
+from .._core.arrays import blank
+from .._core.problem import Problem
+from .._methods.parts.base import Report
 from .._model import trial
-from .._oracle import objective as objectives
-from .._oracle.arguments import Static
-from .._oracle.host import Bridge
-from .._oracle.objective import Objective
+from .._oracle.objective import Objective, Oracle
 from .._result import Result
-from .._status import RUNNING, Status
-from . import batching
+from . import batching, driver, outcome
 from . import state as states
-from .driver import Best, Driver, Run
+from .driver import Driver, Run
+from .plan import Inputs, Plan, pose
 from .progress import Bar
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """Everything that selects a compiled program."""
-
-    static: Static  # of (fun, args, nonlinear constraints)
-    callables: Static  # among the method's options, with the arrays that they read
-    layout: Layout
-    method: Method
-    convex: bool
-    has_aux: bool
-    recover_primal: bool
-    history: bool | str
-    history_length: int
-    progress: bool
-
-    def settings(self) -> str:
-        """What a saved state must agree with."""
-        return states.settings(self.method, self.convex)
+def _posed(plan: Plan, inputs: Inputs) -> Problem:
+    return sharding.vary(pose(plan.layout, plan.convex, plan.eps, inputs), plan.axes)
 
 
-class Inputs(NamedTuple):
-    """The arrays of a call, as the user gave them."""
-
-    x0: Any
-    traced: list[Any]
-    sides: Any
-    linear: list[Any]
-    tol: Any
+def _start(plan: Plan, oracle: Oracle, problem: Problem, inputs: Inputs, data: list[Any]) -> Run:
+    method, problem = plan.equipped(problem, inputs.functions)
+    method._check(problem)
+    reply = blank(oracle, data, problem.x0)
+    return driver.start(method, problem, reply, plan.history, plan.history_length)
 
 
-def start_point(layout: Layout, inputs: Inputs, eps: float, convex: bool = False) -> Problem:
-    """The problem, with x0 projected onto the bounds and the linear constraints."""
-    x0 = layout.flatten(inputs.x0)
-    tol = jnp.asarray(default_tol(eps) if inputs.tol is None else inputs.tol, x0.dtype)
-    box, rows = boxes.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
-    problem = Problem(x0, tol, box, rows, convex, eps, layout)
-    projected = sharding.uniformly(lambda problem: trial.project(problem, problem.x0))
-    start = layout.round(projected(lax.stop_gradient(problem)))
-    # The tangent of x0 stays attached, since a solve that stops early depends on it.
-    return problem.starting_at(start + jnp.nan_to_num(x0 - lax.stop_gradient(x0)))
-
-
-@contextlib.contextmanager
-def _prepared(
-    plan: Plan, bridge: Bridge | None, inputs: Inputs
-) -> Iterator[tuple[Objective, list[Any], Problem]]:
-    """The objective, its data and the problem, in the context of their mesh."""
-    fun, args, nonlinear = plan.static.merge(inputs.traced)
-
-    def build(x0: Array) -> tuple[Objective, list[Any]]:
-        return objectives.build(
-            fun if bridge is None else bridge.oracle(),
-            args,
-            plan.layout,
-            x0,
-            has_aux=plan.has_aux,
-            recover_primal=plan.recover_primal,
-            needs=plan.method._needs(),
-            excess=functools.partial(_constraints.excess, nonlinear) if nonlinear else None,
-        )
-
-    with sharding.on_mesh(inputs):
-        x0 = plan.layout.flatten(sharding.replicated(inputs.x0))
-        objective, data = build(x0)
-    with sharding.on_mesh(inputs, data):
-        own = sharding.replicated(inputs._replace(traced=[]))
-        # Under shard_map, a gradient in a replicated x would be summed over the devices.
-        axes = sharding.varying(objective.traced.jaxpr.outvars, own)
-        typed = sharding.vary(plan.layout.flatten(own.x0), axes)
-        if jax.typeof(typed) != jax.typeof(x0):
-            objective, data = build(typed)
-        eps = max(plan.layout.eps, float(jnp.finfo(objective.value_dtype).eps))
-        problem = sharding.vary(start_point(plan.layout, own, eps, plan.convex), axes)
-        plan.method._check(problem)
-        yield objective, data, problem
-
-
-def blank_state(plan: Plan, bridge: Bridge | None, inputs: Inputs) -> dict[str, Array]:
+def blank_state(plan: Plan, oracle: Oracle, inputs: Inputs, data: list[Any]) -> dict[str, Array]:
     """A state of the shapes that `solve` returns."""
-    with _prepared(plan, bridge, inputs) as (objective, data, problem):
-        run = Driver(plan.method, objective, plan.history, plan.history_length).start(problem, data)
-        return states.pack(plan.settings(), problem, run, _checksum(inputs))
+    with sharding.on_mesh(inputs, data):
+        problem = _posed(plan, inputs)
+        run = _start(plan, oracle, problem, inputs, data)
+        return states.pack(plan.settings(), problem, run, states.checksum(()))
 
 
-def belongs(plan: Plan, bridge: Bridge | None, inputs: Inputs, state: dict[str, Any]) -> Array:
+def belongs(
+    plan: Plan, oracle: Oracle, inputs: Inputs, data: list[Any], given: Any, state: dict[str, Any]
+) -> Array:
     """Whether the state's cuts are cuts of this problem.
 
     The checksum misses the code of `fun` and what it closes over, so the saved value is tested too.
     A host oracle is spared that call.
     """
-    with _prepared(plan, bridge, inputs) as (objective, data, problem):
-        state, data, problem = lax.stop_gradient((sharding.replicated(state), data, problem))
-        same = state["checksum"] == _checksum(lax.stop_gradient(inputs))
-        if objective.hosted:
+    with sharding.on_mesh(inputs, data, given):
+        inputs, data, given = lax.stop_gradient((inputs, data, given))
+        state, problem = lax.stop_gradient(sharding.replicated(state)), _posed(plan, inputs)
+        same = state["checksum"] == checksum(given, inputs)
+        if oracle.hosted:
             return same
         point = trial.clip(problem, state["progress.best.point"])
-        value = objective.traced(data, sharding.vary(point, sharding.varying(problem)))["value"]
+        value = oracle(data, sharding.vary(point, plan.axes))[1]
         saved = state["progress.best.value"]
         size = jnp.abs(saved) + jnp.minimum(jnp.abs(state["progress.first_value"]), 1)
         return same & ((jnp.abs(value - saved) <= problem.eps**0.5 * size) | ~jnp.isfinite(saved))
 
 
-def _checksum(inputs: Inputs) -> Array:
-    return states.checksum((inputs.traced, inputs.sides, inputs.linear))
+def checksum(given: Any, inputs: Inputs) -> Array:
+    with sharding.on_mesh(inputs, given):
+        return states.checksum((given, inputs.sides, inputs.linear))
+
+
+def constant(
+    plan: Plan,
+    oracle: Oracle,
+    bar: Bar | None,
+    inputs: Inputs,
+    data: list[Any],
+    given: Any,
+    state: dict[str, Any] | None,
+    limit: Array,
+) -> tuple[Result, Problem, Report]:
+    """Go on from `state`, or from x0, until the method stops or `limit` calls are made in all.
+
+    Of the outputs only the problem has derivatives.
+    """
+    with sharding.on_mesh(inputs, data, given):
+        problem = _posed(plan, inputs)
+        fixed, inputs, data, given, state = lax.stop_gradient(
+            (problem, inputs, data, given, sharding.replicated(state))
+        )
+        run = _start(plan, oracle, fixed, inputs, data)
+        if state is not None:
+            fixed, run = states.unpack(state, fixed, run)
+        run = sharding.vary(run, plan.axes)
+        loop, limit = Driver(plan.equipped, oracle), jnp.asarray(limit, jnp.int32)
+        run = batching.run(loop, bar, fixed, [inputs.functions, data], run, limit)
+        state = states.pack(plan.settings(), fixed, run, checksum(given, inputs))
+        method, fixed = plan.equipped(fixed, inputs.functions)
+        report = method._report(fixed, run.progress.method)
+        return outcome.result(fixed, run, report, state), problem, report
 
 
 def solve(
-    plan: Plan,
-    bridge: Bridge | None,
-    bar: Bar | None,
-    inputs: Inputs,
-    limit: Array,
-    state: dict[str, Any] | None,
+    plan: Plan, oracle: Oracle, bar: Bar | None, inputs: Inputs, data: list[Any], *rest: Any
 ) -> Result:
-    """Go on from `state`, or from x0, until the method stops or `limit` calls are made in all."""
-    with _prepared(plan, bridge, inputs) as (objective, data, problem):
-        driver = Driver(plan.method, objective, plan.history, plan.history_length)
-        fixed, fixed_data, state, checksum = lax.stop_gradient(
-            (problem, data, sharding.replicated(state), _checksum(inputs))
-        )
-        run = driver.start(fixed, fixed_data)
-        if state is not None:
-            fixed, run = states.unpack(state, fixed, run)
-        run = sharding.vary(run, sharding.varying(fixed.x0))
-        limit = jnp.asarray(limit, jnp.int32)
-        run = batching.run(driver, bar, fixed, fixed_data, run, limit)
-        state = states.pack(plan.settings(), fixed, run, checksum)
-        report = plan.method._report(fixed, run.progress.method)
-        result = _result(fixed, run, report, state)
+    """The result of `constant`, with its derivatives."""
+    assert isinstance(oracle.answer, Objective)
+    return attach(constant(plan, oracle, bar, inputs, data, *rest), oracle.answer, data)
+
+
+def attach(end: tuple[Result, Problem, Report], objective: Objective, data: list[Any]) -> Result:
+    result, problem, report = end
+    with sharding.on_mesh(problem, data):
         return _derivatives.attach(result, objective, problem, data, report)
-
-
-def _certificate(problem: Problem, best: Best, report: Report) -> tuple[Array, Array, Any]:
-    """The subgradient, the error and the primal. The cut at x0 may be false, so it is left out."""
-    minorant, bundle, known = report.minorant, report.bundle, jnp.asarray(True)
-    value = best.value.astype(best.point.dtype)
-    if minorant is not None and bundle is not None:
-        doubted, others = bundles.doubted(bundle, problem.tol), bundles.without_doubt(bundle)
-        minorant = select(doubted, bundles.aggregate(others, best.point, value), minorant)
-        bundle = select(doubted, others, bundle)
-        known = ~bundles.doubted(bundle, problem.tol)
-    primal = None if bundle is None else bundles.average(bundle, bundle.cuts.primal)
-    if minorant is None:
-        return jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf), primal
-    gap = value - minorant.value - dot(minorant.slope, best.point - minorant.point)
-    if report.noise is not None:
-        # A cut's value may be too high by the noise, and the best value too low.
-        gap += 2 * report.noise
-    error = jnp.where(known & jnp.isfinite(gap), jnp.maximum(gap, 0), jnp.inf)
-    return jnp.where(jnp.isfinite(gap), minorant.slope, 0), error.astype(best.value.dtype), primal
-
-
-def _result(problem: Problem, run: Run, report: Report, state: Any) -> Result:
-    progress, history = run
-    best, layout = progress.best, problem.layout
-    slope, error, primal = _certificate(problem, best, report)
-    if history is not None and history.x is not None:
-        stacked = jax.vmap(layout.unflatten)
-        history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))
-    return Result(
-        x=layout.unflatten(best.point),
-        fun=best.value,
-        aux=best.aux,
-        status=jnp.where(progress.status == RUNNING, int(Status.MAX_EVALS), progress.status),
-        nfev=progress.nfev,
-        nit=progress.nit,
-        subgradient=layout.unflatten(slope),
-        error=error,
-        violation=jnp.maximum(best.excess, trial.violation(problem, best.point)),
-        primal=primal,
-        history=history,
-        state=state,
-    )

@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 # The settings are spelled in a key, so that they can be checked under `jit` too.
 _SETTINGS = "settings: "
+AUX = "progress.best.aux."
 
 
 def settings(method: Any, convex: bool) -> str:
@@ -64,16 +65,19 @@ def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, A
     return a[0] + b[0], a[1] + b[1]
 
 
-def flatten(tree: Any, settings: str) -> dict[str, Array]:
+def entries(tree: Any, prefix: str = "") -> dict[str, Array]:
     """Empty arrays are left out, since checkpoint libraries refuse them."""
-    pairs = zip(keys_of(tree), jax.tree.leaves(tree), strict=True)
-    entries = {key: leaf for key, leaf in pairs if jnp.size(leaf)}
-    return entries | {"format_version": counter(FORMAT), MARK: counter(), settings: counter()}
+    pairs = zip(keys_of(tree, prefix), jax.tree.leaves(tree), strict=True)
+    return {key: leaf for key, leaf in pairs if jnp.size(leaf)}
 
 
-def restore(state: Mapping[str, Any], like: T) -> T:
+def flatten(tree: Any, settings: str) -> dict[str, Array]:
+    return entries(tree) | {"format_version": counter(FORMAT), MARK: counter(), settings: counter()}
+
+
+def restore(state: Mapping[str, Any], like: T, prefix: str = "") -> T:
     leaves, structure = jax.tree.flatten(like)
-    pairs = zip(keys_of(like), leaves, strict=True)
+    pairs = zip(keys_of(like, prefix), leaves, strict=True)
     return structure.unflatten([state[key] if jnp.size(leaf) else leaf for key, leaf in pairs])
 
 
@@ -95,7 +99,7 @@ def fitted(
     differing = [key for key in {*state} ^ {*like} if not key.startswith("history.")]
     if differing:
         raise ValueError(f"{name} does not fit this call: only one has {min(differing)}")
-    entries = {}
+    found = {}
     for key, model in like.items():
         entry = state.get(key)
         if key.startswith("history."):
@@ -106,8 +110,8 @@ def fitted(
                 f"{name} does not fit this call: its {key} is {entry.dtype}{list(entry.shape)}, "
                 f"and not {model.dtype}{list(model.shape)}"
             )
-        entries[key] = entry
-    return entries
+        found[key] = entry
+    return found
 
 
 def _history(saved: Any, model: Any) -> Any:

@@ -11,6 +11,7 @@ from jax import Array
 
 from ..._core.problem import Answer, Minorant, Problem
 from ..._core.stored import stored
+from ..._core.variables import Layout
 from ..._model.bundle import Bundle
 from ..._status import Status
 
@@ -50,6 +51,10 @@ class Method(abc.ABC, Generic[State]):
     def _needs(self) -> Collection[str]:
         """Which of "hessian" and "pieces" each answer must carry."""
         return ()
+
+    def _arguments_of(self, option: str, layout: Layout) -> tuple[Any, ...]:
+        """Examples of the arguments of an option that is a function. Each solve traces it."""
+        raise NotImplementedError
 
     def _check_bounds(self, sides: Any) -> None:
         """Raise if the bounds, as far as they are known before tracing, are of no use."""

@@ -15,6 +15,7 @@ from jax import Array
 
 from ..._core.arrays import counter, dot, norm, ratio
 from ..._core.problem import Answer, Problem
+from ..._core.variables import Layout
 from ..._model import gauge as gauges
 from ..._model.bundle import Bundle
 from ..._oracle.autodiff import check_scalar, value_and_subgrad
@@ -46,6 +47,10 @@ class Regularized(Method[State]):
 
     def _honours(self) -> Collection[str]:
         return ("bounds", "recover_primal")
+
+    def _arguments_of(self, option: str, layout: Layout) -> tuple[Any, ...]:
+        iteration = jax.ShapeDtypeStruct((), jnp.int32)
+        return (iteration,) if option == "weight" else (layout.example, layout.example)
 
     def _check(self, problem: Problem) -> None:
         tree = problem.layout.unflatten(problem.x0)

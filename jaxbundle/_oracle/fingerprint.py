@@ -1,0 +1,93 @@
+"""A hashable value that two jaxprs share only if they compute the same, derivatives included."""
+
+import os
+import weakref
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from .interpreter import is_jaxs_own
+
+# An array that cannot be made an input is compared by its contents, up to this many bytes.
+_SPELLED = 1 << 16
+# The derivative rules in these parts of JAX read nothing but their arguments.
+_SELF_CONTAINED = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", part)
+    for part in ("numpy", "nn", "scipy", os.path.join("lax", "other.py"))
+)
+# JAX reuses the jaxprs of its own functions.
+_KNOWN: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+
+
+class _Opaque(Exception):
+    """The jaxpr holds Python code that runs later, or an array too large to compare."""
+
+
+def fingerprint(jaxpr: Jaxpr) -> Hashable | None:
+    """None if the jaxpr does not tell all that it depends on."""
+    try:
+        return _of_jaxpr(jaxpr)
+    except _Opaque:
+        return None
+
+
+def _of_jaxpr(jaxpr: Jaxpr) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {var: number for number, var in enumerate(inputs)}
+
+    def name(atom: Any) -> Hashable:
+        return (atom.aval, _of_array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    parts: list[Hashable] = [tuple(var.aval for var in inputs)]
+    for equation in jaxpr.eqns:
+        operands = tuple(map(name, equation.invars))
+        parts.append((equation.primitive, operands, _of_params(equation), equation.ctx))
+        for var in equation.outvars:
+            numbers[var] = len(numbers)
+    return (*parts, tuple(map(name, jaxpr.outvars)))
+
+
+def _of_params(equation: JaxprEqn) -> Hashable:
+    name, params = equation.primitive.name, dict(equation.params)
+    if name == "custom_jvp_call":
+        source = params.pop("jvp_jaxpr_fun").debug_info.func_src_info or ""
+        own = source.partition(" at ")[2].startswith(_SELF_CONTAINED)
+        if not own and not is_jaxs_own(equation, "relu"):
+            raise _Opaque
+        params["rule"] = source
+    elif name in ("custom_vjp_call", "custom_vmap_call", "call_hi_primitive"):
+        raise _Opaque
+    elif name == "jit":
+        del params["name"]
+    return tuple((key, _of_param(value)) for key, value in params.items())
+
+
+def _of_param(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+        if (known := _KNOWN.get(jaxpr)) is None:
+            known = _KNOWN[jaxpr] = _of_jaxpr(jaxpr)
+        return known, tuple(map(_of_array, getattr(value, "consts", ())))
+    if isinstance(value, tuple | list):
+        return tuple(map(_of_param, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        return _of_array(value)
+    try:
+        hash(value)
+    except TypeError:
+        raise _Opaque from None
+    return value
+
+
+def _of_array(value: Any) -> Hashable:
+    if isinstance(value, jax.core.Tracer) or getattr(value, "nbytes", 0) > _SPELLED:
+        raise _Opaque
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if array.dtype == object:
+        raise _Opaque
+    return array.dtype, array.shape, array.tobytes()

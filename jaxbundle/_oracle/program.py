@@ -1,0 +1,165 @@
+"""A user's function as it is now: a traced program, and apart from it the arrays that it reads.
+
+Tracing is the only complete way to learn what a function depends on, so it happens at every call.
+Equal programs then share their compiled code, whatever function or data they came from.
+"""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from .._core import sharding
+from . import interpreter
+from .fingerprint import fingerprint
+
+
+class Program:
+    """`program(data, *args)`, with the rules of `kinks`. It is hashable, and holds no data.
+
+    Attributes:
+        jaxpr: Its inputs are the data, and then the leaves of the arguments.
+        structure: Of the output.
+        reusable: False if it holds what cannot be compared, such as a user's derivative rule,
+            which may read data of its own. It then equals only itself, and must not be cached.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, structure: Any) -> None:
+        self.jaxpr, self.structure = jaxpr, structure
+        key = fingerprint(jaxpr)
+        self.reusable = key is not None
+        self._key = structure, key if self.reusable else object()
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __call__(self, data: Sequence[Any], *args: Any) -> Any:
+        leaves = interpreter.evaluate(self.jaxpr, data, *jax.tree.leaves(args))
+        return self.structure.unflatten(leaves)
+
+
+class Spent(Program):
+    """A program whose derivatives are all taken, so that it needs no rules."""
+
+    def __call__(self, data: Sequence[Any], *args: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, (), *data, *jax.tree.leaves(args))
+        return self.structure.unflatten(leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    """A program with its data, as a pytree that can be called."""
+
+    program: Program = dataclasses.field(metadata={"static": True})
+    data: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.program(self.data, *args)
+
+
+def trace(
+    fun: Callable[..., Any], given: list[Any], *examples: Any, kind: type[Program] = Program
+) -> tuple[Function, Any]:
+    """`fun(given, *args)` as a function of the arguments, and the shapes of its output.
+
+    Its data are the arrays that it reads, among those given or from anywhere else.
+    """
+    while True:
+        jaxpr, data, shapes, copies = _opened(fun, given, examples)
+        if not any([_forget(copy()) for copy in copies]):
+            return Function(kind(jaxpr, jax.tree.structure(shapes)), data), shapes
+
+
+def spend(fun: Callable[..., Any], *examples: Any) -> Function:
+    """`fun` without custom derivative rules. What they read on the way is now among its data."""
+    return trace(lambda _, *args: sharding.portable(fun, *args)(*args), [], *examples, kind=Spent)[
+        0
+    ]
+
+
+def _opened(
+    fun: Callable[..., Any], given: list[Any], examples: Sequence[Any]
+) -> tuple[Jaxpr, list[Any], Any, list[Any]]:
+    """The jaxpr, its data, its shapes, and weak references to JAX's copies of NumPy arrays."""
+    # JAX remembers the trace of a function that it has seen, so it gets a new one.
+    closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(given, *examples)
+    if any(map(_hides_arrays, closed.eqns)):
+        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*closed.in_avals)
+    jaxpr = closed.jaxpr
+    inputs, values = [*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *given]
+    read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
+    read.update(map(id, jaxpr.outvars))
+    data = {var: value for var, value in zip(inputs, values, strict=False) if id(var) in read}
+    equations = [_with_inputs_for_numbers(equation, data) for equation in jaxpr.eqns]
+    opened = jaxpr.replace(constvars=[], invars=[*data, *inputs[len(values) :]], eqns=equations)
+    narrowed = [] if jax.config.jax_enable_x64 else closed.consts
+    copies = [weakref.ref(const) for const in narrowed if isinstance(const, np.ndarray)]
+    return opened, [_current(value, var.aval) for var, value in data.items()], shapes, copies
+
+
+def _current(value: Any, aval: Any) -> Any:
+    on_host = isinstance(value, np.ndarray | np.generic | int | float | complex)
+    return np.asarray(value, aval.dtype).view() if on_host else value
+
+
+def _forget(copy: np.ndarray | None) -> bool:
+    """Make JAX read a NumPy array anew, if its copy in 32 bits has outlived our trace.
+
+    Such a copy is older than the trace, and misses any edit in place since. JAX hands it out for
+    as long as it lives, and learns of its end through a weak reference, whose callback this runs.
+    """
+    references = [] if copy is None else weakref.getweakrefs(copy)
+    hooks = [r for r in references if type(r.__callback__).__module__ == "nanobind"]
+    for reference in hooks:
+        reference.__callback__(reference)
+    return bool(hooks)
+
+
+def _with_inputs_for_numbers(equation: JaxprEqn, data: dict[Any, Any]) -> JaxprEqn:
+    """The equation with its numbers moved to `data`, so that a new weight compiles nothing.
+
+    Integers, exponents, zeros and infinities stay, since they say what kind of function it is.
+    """
+
+    def operand(place: int, atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        aval: Any = atom.aval
+        if not aval.shape:
+            exponent = place == 1 and equation.primitive.name == "pow"
+            real = jax.dtypes.issubdtype(aval.dtype, np.floating)
+            if exponent or not real or abs(float(atom.val)) in (0, np.inf):
+                return atom
+        data[var := Var(aval)] = atom.val
+        return var
+
+    if not any(isinstance(atom, Literal) for atom in equation.invars):
+        return equation
+    return equation.replace(invars=[operand(*pair) for pair in enumerate(equation.invars)])
+
+
+def _hides_arrays(equation: JaxprEqn) -> bool:
+    """Loops and branches pass the arrays that they close over as operands, but `jit` does not."""
+    if equation.primitive.name != "jit":
+        return False
+    inner = equation.params["jaxpr"]
+    return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
+
+
+def _inlined(closed: ClosedJaxpr, *args: Any) -> list[Any]:
+    def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        if _hides_arrays(equation):
+            return _inlined(equation.params["jaxpr"], *operands)
+        return interpreter.bind(equation.primitive, operands, equation.params)
+
+    return interpreter.walk(apply, closed.jaxpr, closed.consts, *args)

@@ -1,0 +1,124 @@
+"""One call of `minimize`, read as it is now: the programs that select code, and the arrays."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _constraints
+from .._core import sharding
+from .._core.tracing import is_staged, is_traced
+from .._core.variables import Layout
+from .._methods.parts.base import Method
+from .._oracle import arguments
+from .._oracle import objective as objectives
+from .._oracle import program as programs
+from .._oracle.host import Host
+from .._oracle.objective import Objective, Oracle
+from .._oracle.supplied import Supplied
+from . import options
+from .plan import Inputs, Plan, starter
+
+
+class Call(NamedTuple):
+    plan: Plan
+    inputs: Inputs
+    objective: Objective
+    data: list[Any]  # of the objective
+    given: list[Any]  # the arrays among `args` and the nonlinear constraints, for the checksum
+    host: Host | None
+
+    def using(self, method: Method) -> "Call":
+        """The call with this method, which needs no more of the objective than was read."""
+        layout = self.plan.layout
+        with sharding.on_mesh(self.inputs, self.data):
+            method, functions = options.traced(method, layout)
+        plan = dataclasses.replace(self.plan, method=method)
+        return self._replace(plan=plan, inputs=self.inputs._replace(functions=functions))
+
+    def oracle(self) -> tuple[Oracle, list[Any]]:
+        """What the loop calls, and its data."""
+        objective, data, staged = self.objective, self.data, is_staged()
+        answer: Any = objective
+        manual = jax.sharding.get_abstract_mesh().manual_axes
+        if not objective.reusable and not staged and not manual:
+            # Derivative rules cannot be compared, but the code that they give can.
+            rest = [var.aval for var in objective.traced.jaxpr.invars[len(data) :]]
+            with sharding.on_mesh(self.inputs, data):
+                spent = programs.spend(lambda *r: objective([*self.data, *r[:-1]], r[-1]), *rest)
+            answer, data = spent.program, spent.data
+        if self.host is None:
+            return Oracle(answer, None), data
+        line, more = self.host.line(lasting=staged)
+        return Oracle(answer, line), [*data, *more]
+
+
+def read(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    nonlinear: list[Any],
+    plan: Plan,
+    inputs: Inputs,
+    *,
+    resumed: bool,
+    **kind: Any,
+) -> Call:
+    """Trace the user's functions. `kind` holds the keywords of `objectives.build`."""
+    layout, needs, host = plan.layout, plan.method._needs(), None
+    # A new view keeps JAX from using its copy of an array that was edited since.
+    inputs = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, inputs)
+    given, merge = arguments.split((fun, args, nonlinear))
+    if isinstance(fun, Supplied) and fun.host:
+        if needs:
+            raise ValueError(
+                f"method needs the {' and '.join(needs)} of fun, but a host oracle has none"
+            )
+        host = Host(fun.fn, args, layout, kind["has_aux"])
+        recall = resumed or is_traced((inputs, host.arrays))
+        host.learn_aux(lambda: _first_point(plan, inputs), recall)
+
+    def parts(traced: list[Any]) -> objectives.Parts:
+        fun, args, nonlinear = merge(traced)
+        return fun, args, functools.partial(_constraints.excess, nonlinear) if nonlinear else None
+
+    def build(x: Any) -> tuple[Objective, list[Any]]:
+        shapes = None if host is None else host.shapes
+        return objectives.build(parts, given, layout, x, shapes, needs=needs, **kind)
+
+    with sharding.on_mesh(inputs, given):
+        x = _flat_type(layout, sharding.varying(inputs.x0))
+        objective, data = build(x)
+    with sharding.on_mesh(inputs, given, data):
+        # Under shard_map, a gradient in a replicated x would be summed over the devices.
+        axes = sharding.varying(objective.traced.jaxpr.outvars, inputs, host and host.arrays)
+        if (typed := _flat_type(layout, axes)) != x:
+            objective, data = build(typed)
+    eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
+    plan = dataclasses.replace(plan, eps=eps, axes=axes)
+    given = [a.view() if isinstance(a, np.ndarray) else a for a in given]
+    return Call(plan, inputs, objective, data, given, host).using(plan.method)
+
+
+def _flat_type(layout: Layout, axes: frozenset[Any]) -> Any:
+    """The type of the flat x on the present mesh."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+
+    def zeros() -> jax.Array:
+        return sharding.vary(sharding.replicated(jnp.zeros(layout.size, layout.dtype)), axes)
+
+    return jax.make_jaxpr(zeros)().out_avals[0]
+
+
+def _first_point(plan: Plan, inputs: Inputs) -> jax.Array:
+    """Where the oracle is called first, as far as that is known while tracing."""
+    x0 = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype) if is_traced(a) else a, inputs.x0)
+    sides = None if is_traced(inputs.sides) else inputs.sides
+    linear = [] if is_traced(inputs.linear) else inputs.linear
+    tol = None if is_traced(inputs.tol) else inputs.tol
+    with jax.core.eval_context():
+        return starter(plan)(Inputs(x0, sides, linear, tol, {})).x0

@@ -1,7 +1,7 @@
-"""Six families of small fits, each with a solver that owes nothing to jaxbundle.
+"""Families of small problems, each with a solver that owes nothing to jaxbundle.
 
-An instance is (A, y, c): 30 observations of 5 features, their targets, and a positive number that
-weighs the penalty or sizes the box.
+An instance is (A, y, c): observations of some features, 30 of 5 unless said, their targets, and a
+positive number that weighs the penalty or sizes the box.
 """
 
 from collections.abc import Callable
@@ -15,20 +15,20 @@ from scipy.optimize import linprog, lsq_linear
 
 import jaxbundle as jb
 
-ROWS, COLUMNS = 30, 5
+GROUP = 5
 Data = tuple[np.ndarray, ...]
 
 
 def _l1(A: np.ndarray, y: np.ndarray, c: float, box: Any = (None, None)) -> np.ndarray:
-    identity = np.eye(len(y))
-    cost = np.r_[np.zeros(COLUMNS), np.ones(2 * len(y))]
-    bounds = [box] * COLUMNS + [(0, None)] * (2 * len(y))
-    return linprog(cost, A_eq=np.c_[A, identity, -identity], b_eq=y, bounds=bounds).x[:COLUMNS]
+    identity, n = np.eye(len(y)), A.shape[1]
+    cost = np.r_[np.zeros(n), np.ones(2 * len(y))]
+    bounds = [box] * n + [(0, None)] * (2 * len(y))
+    return linprog(cost, A_eq=np.c_[A, identity, -identity], b_eq=y, bounds=bounds).x[:n]
 
 
 def _chebyshev(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
     rows = np.c_[np.r_[A, -A], -np.ones(2 * len(y))]
-    return linprog(np.eye(COLUMNS + 1)[-1], rows, np.r_[y, -y], bounds=(None, None)).x[:-1]
+    return linprog(np.eye(rows.shape[1])[-1], rows, np.r_[y, -y], bounds=(None, None)).x[:-1]
 
 
 def _lasso(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
@@ -64,15 +64,57 @@ def _median(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
     return w
 
 
+def _symmetric(A: Any) -> Any:
+    return A[: A.shape[1]] + A[: A.shape[1]].T
+
+
+def _largest_eigenvalue(w: Array, A: Array, y: Array, c: Array) -> Array:
+    return jnp.linalg.eigvalsh(_symmetric(A) + jnp.diag(w))[-1] - w.mean() + c * w @ w / 1000
+
+
+def _eigenvalue(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
+    """Newton's method along the central path of t I - M - diag(w) >= 0, with t last."""
+    M, n = _symmetric(A), A.shape[1]
+    z = np.r_[np.zeros(n), np.linalg.eigvalsh(M)[-1] + 1]
+    lift, bend = np.c_[-np.eye(n), np.ones(n)], np.r_[np.full(n, c / 500), 0]
+    for mu in np.logspace(0, -9, 10):
+        for _ in range(50):
+            inverse = np.linalg.inv(np.diag(lift @ z) - M)
+            slope = np.r_[np.full(n, -1 / n), 1] + bend * z - mu * inverse.diagonal() @ lift
+            step = np.linalg.solve(np.diag(bend) + mu * lift.T @ inverse**2 @ lift, slope)
+            decrement = abs(slope @ step / mu) ** 0.5
+            z -= step / (1 + decrement)
+            if decrement < 1e-5:
+                break
+    return z[:-1]
+
+
+def _grouped(w: Array, A: Array, y: Array, c: Array) -> Array:
+    norms = jnp.linalg.norm(w.reshape(-1, GROUP), axis=1)
+    return ((A @ w - y) ** 2).sum() / 2 + 2 * len(y) * c * norms.sum()
+
+
+def _group_lasso(A: np.ndarray, y: np.ndarray, c: float) -> np.ndarray:
+    """Proximal gradient steps."""
+    w, step = np.zeros(A.shape[1]), np.linalg.norm(A, 2) ** -2
+    for _ in range(2000):
+        groups = (w - step * A.T @ (A @ w - y)).reshape(-1, GROUP)
+        kept = 1 - step * 2 * len(y) * c / np.linalg.norm(groups, axis=1, keepdims=True)
+        w = (groups * np.maximum(kept, 0)).ravel()
+    return w
+
+
 class Family(NamedTuple):
     loss: Callable
     reference: Callable
     bounded: bool = False
+    shape: tuple[int, int] = (30, 5)
+    step: float = 1e-6  # of the differences
 
     def solve(self, A: Array, y: Array, c: Array) -> tuple[Array, Array]:
         """The value and the minimizer, by jaxbundle."""
         bounds = (-c / 2, c) if self.bounded else None
-        x0 = jnp.zeros(COLUMNS, A.dtype)
+        x0 = jnp.zeros(A.shape[1], A.dtype)
         result = jb.minimize(self.loss, x0, (A, y, c), convex=True, bounds=bounds)
         return result.fun, result.x
 
@@ -92,18 +134,20 @@ FAMILIES = {
     ),
     "geometric median": Family(lambda w, A, y, c: jnp.linalg.norm(A - w, axis=1).sum(), _median),
     "bounded L1": Family(_absolute, lambda A, y, c: _l1(A, y, c, (-c / 2, c)), bounded=True),
+    "eigenvalue": Family(_largest_eigenvalue, _eigenvalue, step=1e-5),
+    "group lasso, 100 x 20": Family(_grouped, _group_lasso, shape=(100, 20)),
 }
 
 
-def instances(count: int, seed: int = 0) -> tuple[Data, Data]:
+def instances(count: int, seed: int = 0, shape: tuple[int, int] = (30, 5)) -> tuple[Data, Data]:
     """Stacked instances, and a random direction of change for each."""
     rng = np.random.default_rng(seed)
-    A, w = rng.normal(size=(count, ROWS, COLUMNS)), rng.normal(size=(count, COLUMNS, 1))
-    data = A, (A @ w)[..., 0] + rng.standard_t(3, (count, ROWS)), rng.uniform(0.5, 1.5, count)
+    A, w = rng.normal(size=(count, *shape)), rng.normal(size=(count, shape[1], 1))
+    data = A, (A @ w)[..., 0] + rng.standard_t(3, A.shape[:2]), rng.uniform(0.5, 1.5, count)
     return data, tuple(rng.normal(size=a.shape) for a in data)
 
 
-def differences(family: Family, data: Data, change: Data, step: float = 1e-6) -> list[np.ndarray]:
+def differences(family: Family, data: Data, change: Data) -> list[np.ndarray]:
     """Central differences of the reference's value and minimizer."""
 
     def solved(shift: float) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +155,7 @@ def differences(family: Family, data: Data, change: Data, step: float = 1e-6) ->
         x = np.array([family.reference(*instance) for instance in zip(*moved, strict=True)])
         return np.asarray(jax.jit(jax.vmap(family.loss))(x, *moved)), x
 
+    step = family.step
     return [(a - b) / (2 * step) for a, b in zip(solved(step), solved(-step), strict=True)]
 
 

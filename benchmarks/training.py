@@ -48,8 +48,9 @@ def network(seed: int | Array) -> tuple[Callable[..., Array], dict[str, Array]]:
 
 
 def derivative_table() -> str:
-    rows, (data, change) = [], sensitivity.instances(INSTANCES)
+    rows = []
     for name, family in sensitivity.FAMILIES.items():
+        data, change = sensitivity.instances(INSTANCES, shape=family.shape)
         wanted = sensitivity.differences(family, data, change)
         fine, coarse = (
             sensitivity.derivatives(family, data, change, dtype) for dtype in ("float64", "float32")

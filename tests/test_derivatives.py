@@ -11,7 +11,9 @@ from scipy.optimize import linprog
 import jaxbundle as jb
 from benchmarks import sensitivity
 
-UNBOUNDED = [name for name, family in sensitivity.FAMILIES.items() if not family.bounded]
+from .support import optimized
+
+UNBOUNDED = ["L1", "Chebyshev", "lasso", "hinge", "geometric median"]
 LOSSES = [sensitivity.FAMILIES[name].loss for name in UNBOUNDED]
 
 
@@ -31,7 +33,67 @@ def test_fits_match_finite_differences(name):
 
     single = jax.tree.map(np.float32, (data, change))
     value, x = map(sensitivity.errors, fit_derivatives(index, *single), wanted)
-    assert (value <= 1e-2).mean() >= 0.8 and (x <= 1e-2).mean() >= 0.8
+    assert (value <= 1e-2).all() and (x <= 1e-2).all()
+
+
+def test_a_double_eigenvalue_is_right_or_nan():
+    C, E = (a + a.T for a in np.random.default_rng(10).normal(size=(2, 4, 4)))
+
+    def fun(w, M):
+        return jnp.linalg.eigvalsh(M + jnp.diag(w))[-1] - w.mean() + 0.001 * w @ w
+
+    @jax.jit
+    def tangent(C, E):
+        return jax.jvp(lambda M: jb.minimize(fun, 0 * C[0], (M,), convex=True).x, [C], [E])[1]
+
+    wanted = [-0.903, -2.566, 4.040, -0.570]  # by differences of a barrier method
+    assert_allclose(tangent(C, E), wanted, atol=5e-3)
+    single = tangent(np.float32(C), np.float32(E))
+    assert np.isnan(single).all() or np.allclose(single, wanted, atol=0.04)
+
+
+def test_the_tips_of_several_cones():
+    family = sensitivity.FAMILIES["group lasso, 100 x 20"]
+    data, change = sensitivity.instances(4, shape=family.shape)
+    found = sensitivity.derivatives(family, data, change, "float64")
+    value, x = map(sensitivity.errors, found, sensitivity.differences(family, data, change))
+    assert (value <= 1e-4).all() and (x <= 1e-2).all()
+
+
+def square(backward):
+    fun = jax.custom_vjp(lambda x: x * x)
+    fun.defvjp(lambda x: (x * x, x), lambda x, cotangent: (backward(x) * cotangent,))
+    return fun
+
+
+def doubled_in_a_loop(x):
+    return lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + x), (0, 0 * x))[1]
+
+
+@pytest.mark.parametrize(("backward", "d_x"), [(lambda x: 2 * x, 1), (doubled_in_a_loop, np.nan)])
+def test_a_function_with_a_reverse_rule_only(backward, d_x):
+    """JAX cannot reverse the loop, so that there is no Hessian, as with an ODE's adjoint."""
+    sq = square(backward)
+
+    def solve(t):
+        result = jb.minimize(lambda x: sq(x) + jnp.abs(x - t), 1.0)
+        return result.fun, result.x
+
+    assert_allclose(jax.jacrev(solve)(0.25), [0.5, d_x], atol=2e-3)
+
+
+def test_a_fourier_transform():
+    t, change = np.random.default_rng(0).normal(size=(2, 8))
+
+    def ripple(w, t):
+        return jnp.abs(jnp.fft.fft(jnp.pad(w, (0, 4)) - t)).max()
+
+    def least(t):
+        return jb.minimize(ripple, jnp.zeros(4), (t,), convex=True, tol=1e-9).fun
+
+    both = optimized(jax.value_and_grad(least))
+    wanted = (both(t + 1e-3 * change)[0] - both(t - 1e-3 * change)[0]) / 2e-3
+    assert_allclose(both(t)[1] @ change, wanted, rtol=1e-3)
 
 
 def median(points):
@@ -162,9 +224,9 @@ def test_without_convergence_every_entry_is_nan():
 
 
 @pytest.mark.parametrize("p", [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 2], [0, 0, 3], [2, 2, 0.5]])
-def test_a_kink_that_symmetric_cuts_miss_is_never_quietly_wrong(p):
+def test_a_kink_that_symmetric_cuts_miss_is_found(p):
     found = jacobians("threshold", p)["x"]
-    assert np.isnan(found).all() or np.allclose(found, np.diag(np.abs(p) > 1), atol=1e-4)
+    assert_allclose(found, np.diag(np.abs(p) > 1), atol=1e-4)
 
 
 def test_a_failed_lane_can_be_masked():

@@ -13,6 +13,7 @@ from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._model.bundle import Bundle
 from .._result import Result
+from .calculus import Calculus
 
 # The share of its distance from the solution that is left to a cut's point, if it can be moved.
 _CLOSER = 1 / 32
@@ -22,28 +23,46 @@ class Solution(NamedTuple):
     x: Array
     scale: Array  # the size of f about x
     weights: Array  # the multipliers of the pieces
-    points: Array  # one in each piece; x for the cuts that do not matter
+    points: Array  # one in each piece; any harmless one for the cuts that do not matter
     slopes: Array  # of the pieces at those points
-    turns: Array  # the changes of the slopes on the way from there to x
-    gaps: Array  # between f and the pieces at x; infinite for the cuts that do not matter
-    rows: Array | None  # the multipliers of the linear constraints
-    push: Array  # minus those of the bounds: positive on a lower bound, negative on an upper one
-    residual: Array  # the gradient of the Lagrangian at x
+    near: Array  # which cuts matter
+    multipliers: Array  # of the `inequalities`
     converged: Array  # with multipliers that all belong to pieces
 
+    def map(self, fun: Callable[[Array], Array]) -> "Solution":
+        """With `fun` applied to each field that has one entry for each piece."""
+        fields = ("weights", "points", "slopes", "near")
+        return self._replace(**{name: fun(getattr(self, name)) for name in fields})
 
-def find(
-    slope_at: Callable[[Array], Array], problem: Problem, result: Result, report: Report
-) -> Solution:
+
+def excess(problem: Problem, x: Array) -> Array:
+    """By how much x exceeds each linear constraint, each lower bound and each upper bound."""
+    parts = [x[:0]]
+    if problem.rows is not None:
+        parts.append(dot(problem.rows.normals, x) - problem.rows.limits)
+    if problem.box is not None:
+        parts += [problem.box.lower - x, x - problem.box.upper]
+    return jnp.concatenate(parts)
+
+
+def inequalities(problem: Problem, x: Array) -> tuple[Array, Array, int]:
+    """The normals of those, the room that they leave at x, and how many of them are bounds."""
+    sides = 0 if problem.box is None else 2 * x.size
+    return jax.jacfwd(excess, 1)(problem, x), -excess(problem, x), sides
+
+
+def find(calculus: Calculus, problem: Problem, result: Result, report: Report) -> Solution:
     bundle, minorant = report.bundle, report.minorant
     assert bundle is not None and minorant is not None
     cuts, x = bundle.cuts, problem.layout.flatten(result.x)
     value = result.fun.astype(x.dtype)
-    gradient, rows = dot(bundle.weights, cuts.slope), None
+    gradient, multipliers = dot(bundle.weights, cuts.slope), x[:0]
     if problem.rows is not None and report.normals is not None:
-        rows = report.normals[: problem.rows.limits.size]
-        gradient += dot(rows, problem.rows.normals)
-    push = gradient - minorant.slope
+        multipliers = report.normals[: problem.rows.limits.size]
+        gradient += dot(multipliers, problem.rows.normals)
+    if problem.box is not None:
+        push = gradient - minorant.slope
+        multipliers = jnp.concatenate([multipliers, jnp.maximum(push, 0), jnp.maximum(-push, 0)])
     merged = dot(bundle.weights, indicator(cuts.spread > 0, x)) > problem.tol
     converged = result.success & ~merged
 
@@ -52,15 +71,11 @@ def find(
     tight = (jnp.abs(gaps) <= problem.tol * scale) & (cuts.doubt == 0)
     near = converged & bundle.used & (cuts.spread == 0) & ((bundle.weights > 0) | tight)
     # The other cuts may lie where derivatives overflow.
-    points = jnp.where(near[:, None], cuts.point, x)
-    points, slopes, turns, bends = jax.vmap(functools.partial(_closer, slope_at, problem, x))(
-        points, cuts.slope
-    )
-    gaps = jnp.where(near, jnp.abs(gaps - bends), jnp.inf)
+    points = jnp.where(near[:, None], cuts.point, x[None, :])
+    closer = functools.partial(_closer, calculus, problem, x)
+    points, slopes = calculus.each(closer, points, cuts.slope)
     weights = jnp.where(near, bundle.weights, 0)
-    residual = minorant.slope + dot(weights, slopes + turns - cuts.slope)
-    residual = jnp.where(converged, residual, 0)
-    return Solution(x, scale, weights, points, slopes, turns, gaps, rows, push, residual, converged)
+    return Solution(x, scale, weights, points, slopes, near, multipliers, converged)
 
 
 def _scale(bundle: Bundle, x: Array, value: Array) -> Array:
@@ -71,24 +86,24 @@ def _scale(bundle: Bundle, x: Array, value: Array) -> Array:
 
 
 def _closer(
-    slope_at: Callable[[Array], Array], problem: Problem, x: Array, point: Array, slope: Array
-) -> tuple[Array, Array, Array, Array]:
-    """A better point in a cut's piece, its slope and turn, and the piece's rise over the cut at x.
+    calculus: Calculus, problem: Problem, x: Array, point: Array, slope: Array
+) -> tuple[Array, Array]:
+    """A better point in a cut's piece, and its slope.
 
     A flat piece has cuts far from x, where it may depend on the data in another way. And on a
     kink, rounding may pick the neighbouring piece this time, so such a point is moved off it.
     """
-    again, turn = jax.jvp(slope_at, (point,), (x - point,))
+    _, again, turn = calculus.expand(point, x - point)
     inward = jnp.sign(slope - again) * 16 * problem.eps * (jnp.abs(point) + jnp.abs(point).mean())
-    share = jnp.where(_agree(problem, again, slope, 0), 1 - _CLOSER, 0)
+    share = jnp.where(agree(problem, again, slope, 0), 1 - _CLOSER, 0)
     moved = point + jnp.where(share > 0, share * (x - point), inward)
     moved = moved if problem.box is None else jnp.clip(moved, *problem.box)
-    found, rest = jax.jvp(slope_at, (moved,), (x - moved,))
-    same = _agree(problem, found, slope + share * turn, jnp.abs(share * turn) / 10)
-    return *select(same, (moved, found, rest), (point, slope, turn)), dot(turn, x - point) / 2
+    found = calculus.slope(moved)
+    same = agree(problem, found, slope + share * turn, jnp.abs(share * turn) / 10)
+    return select(same, (moved, found), (point, slope))
 
 
-def _agree(problem: Problem, a: Array, b: Array, slack: Array | float) -> Array:
+def agree(problem: Problem, a: Array, b: Array, slack: Array | float) -> Array:
     size = jnp.abs(b) + jnp.abs(b).mean()
     return (jnp.abs(a - b) <= problem.eps**0.6 * size + slack).all()
 

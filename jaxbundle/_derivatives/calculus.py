@@ -1,0 +1,145 @@
+"""The derivatives of `fun` that the rule needs, in whichever mode `fun` allows."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .._oracle.interpreter import equations
+from .._oracle.objective import Objective
+
+# On a CPU, XLA can hang on batched factorizations, and give a batched FFT a layout that it refuses.
+_UNBATCHED = {"cholesky", "eig", "eigh", "fft", "lu", "qr", "svd", "triangular_solve"}
+
+
+class Tangents(NamedTuple):
+    """What a method's multipliers say about a change of the data."""
+
+    x: Array  # flat, and already `vouched`
+    fun: Array
+    point: Array  # the minimizer, at which the aux output is differentiated
+    trusted: Array  # whether `fun` holds
+
+
+def moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+class Calculus:
+    """`fun` at its data. A `custom_vjp` has no forward mode, so with one all is done in reverse."""
+
+    def __init__(self, objective: Objective, data: list[Any], x: Array) -> None:
+        self.data = data
+        self._names = {equation.primitive.name for equation in equations(objective.traced.jaxpr)}
+        self.output = self._unbranched(objective.traced)
+        # Traced once for its many uses, which must round alike at a point on a kink.
+        self.first_order = jax.jit(self._unbranched(objective.first_order))
+        self._forward = not any(name.startswith("custom_vjp") for name in self._names)
+        self.twice = True  # whether the slope has a derivative
+        try:
+            self.curves = _depends(lambda v: self.expand(x, v)[2], x)
+        except (ValueError, TypeError, NotImplementedError):
+            # A backward pass may hold a loop or a callback, which JAX cannot reverse.
+            if self._forward:
+                raise
+            self.twice = self.curves = False
+
+    def _unbranched(self, fun: Callable[..., Any]) -> Callable[..., Any]:
+        """`fun`, with each `cond` turned into a select by a batch of one.
+
+        JAX cannot reverse a derivative rule whose `cond` is batched only afterwards.
+        """
+
+        def batched(*args: Any) -> Any:
+            batch = jax.vmap(fun)(*jax.tree.map(lambda a: jnp.asarray(a)[None], args))
+            return jax.tree.map(lambda a: a[0], batch)
+
+        return batched if "cond" in self._names else fun
+
+    def each(self, fun: Callable[..., Any], *stacks: Any) -> Any:
+        """`fun` at many points."""
+        if self._names & _UNBATCHED and jax.default_backend() == "cpu":
+            return lax.map(lambda own: fun(*own), stacks)
+        return jax.vmap(fun)(*stacks)
+
+    def value(self, data: list[Any], y: Array) -> Array:
+        return self.output(data, y)["value"].astype(y.dtype)
+
+    def slope(self, y: Array) -> Array:
+        return self.first_order(self.data, y)[1]
+
+    def expand(self, y: Array, step: Array) -> tuple[Array, Array, Array]:
+        """The value and the slope at y, and the Hessian there times the step."""
+        if not self.twice:
+            return *self.first_order(self.data, y), jnp.zeros_like(step)
+        if self._forward:
+            both, (_, turn) = jax.jvp(lambda y: self.first_order(self.data, y), (y,), (step,))
+            return *both, turn
+        slope, pull, value = jax.vjp(
+            lambda y: self.first_order(self.data, y)[::-1], y, has_aux=True
+        )
+        return value, slope, pull(step)[0]
+
+    def jvp(self, fun: Callable[[Any], Any], data: list[Any], d_data: list[Any]) -> tuple[Any, Any]:
+        """`jax.jvp` with aux, which spends nothing on the arrays that stand still."""
+        moving = [i for i, tangent in enumerate(d_data) if moves(tangent)]
+        primals, tangents = [data[i] for i in moving], [d_data[i] for i in moving]
+
+        def merged(*own: Any) -> Any:
+            changed = dict(zip(moving, own, strict=True))
+            return fun([changed.get(i, a) for i, a in enumerate(data)])
+
+        if self._forward:
+            return jax.jvp(merged, primals, tangents, has_aux=True)[1:]
+        return _by_rows(merged, primals, tangents)
+
+
+def noise(shape: tuple[int, ...], seed: Array | int, dtype: Any) -> Array:
+    """Numbers between -1 and 1 without pattern, at less cost to compile than `jax.random`."""
+    index = lax.iota(dtype, math.prod(shape)).reshape(shape)
+    shift = jnp.asarray(seed).astype(dtype)
+    return jnp.sin((1234 + 57 * shift) * jnp.sin(index + 0.3 * (1 + shift)))
+
+
+def zero_tangent(leaf: Array) -> Array:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return jnp.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def _by_rows(fun: Callable[..., Any], primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
+    """The tangent from the rows of the Jacobian, each found in reverse; and the aux output."""
+    output, pull, aux = jax.vjp(fun, *primals, has_aux=True)
+    leaves, structure = jax.tree.flatten(output)
+    zeros = [zero_tangent(leaf) for leaf in leaves]
+
+    def along(index: int, unit: Array) -> Array:
+        cotangent = [*zeros[:index], unit.reshape(zeros[index].shape), *zeros[index + 1 :]]
+        rows = pull(structure.unflatten(cotangent))
+        terms = [(row * tangent).real.sum() for row, tangent in zip(rows, tangents, strict=True)]
+        return sum((term.astype(unit.dtype) for term in terms), jnp.zeros((), unit.dtype))
+
+    def tangent(index: int, zero: Array) -> Array:
+        if zero.dtype == jax.dtypes.float0:
+            return zero
+        units, each = jnp.eye(zero.size, dtype=zero.dtype), jax.vmap(along, (None, 0))
+        found = each(index, units)
+        if jnp.iscomplexobj(zero):
+            found += 1j * each(index, -1j * units)
+        return found.reshape(zero.shape)
+
+    return structure.unflatten([tangent(i, zero) for i, zero in enumerate(zeros)]), aux
+
+
+def _depends(fun: Callable[[Array], Array], x: Array) -> bool:
+    """False if the code shows that the output does not depend on the input."""
+    jaxpr = jax.make_jaxpr(fun)(x).jaxpr
+    reached = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return id(jaxpr.outvars[0]) in reached

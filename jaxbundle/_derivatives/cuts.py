@@ -1,0 +1,113 @@
+"""The tangents of the minimizer and the value, from the cuts of the final bundle."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import dot
+from .._core.problem import Problem
+from .._methods.parts.base import Report
+from .._result import Result
+from . import solution as solutions
+from .calculus import Calculus, Tangents, moves, noise
+from .guards import vouched
+from .lanes import one_by_one
+from .refinement import refine
+from .solution import Solution
+
+# Up to this many variables, the value's derivative can afford the minimizer's n x n system.
+_SMALL = 200
+
+
+def tangents(
+    calculus: Calculus,
+    problem: Problem,
+    result: Result,
+    report: Report,
+    d_problem: Problem,
+    d_data: list[Any],
+    causes: list[Array],
+) -> Tangents:
+    solution = solutions.find(calculus, problem, result, report)
+
+    def changes(solution: Solution, d_problem: Problem, d_data: list[Any]) -> _Changes:
+        shift = jax.tree.map(lambda t, a: t if moves(t) else jnp.zeros_like(a), d_problem, problem)
+        return _changes(calculus, problem, solution, shift, d_data)
+
+    def probed(found: Solution) -> tuple[Array, Array, Array]:
+        return changes(found, *_arbitrary((problem, calculus.data), (d_problem, d_data)))[:3]
+
+    def refined(causes: list[Array]) -> Tangents:
+        found, response, sound, valued = one_by_one(
+            lambda: refine(calculus, problem, solution, probed)
+        )
+        given = iter(causes)
+        moving = jax.tree.map(lambda t: next(given) if moves(t) else t, (d_problem, d_data))
+        d_value, d_gradient, d_gaps, steady = changes(found, *moving)
+        d_x = vouched(sound & steady, response(d_gradient, d_gaps), causes)
+        return Tangents(d_x, d_value, found.x, valued & steady)
+
+    # Where f curves, x is off by the square root of tol, and so would the value's tangent be. And
+    # within the tol of single precision, the wrong pieces often meet.
+    rough = calculus.curves or problem.eps > jnp.finfo(jnp.float64).eps
+    if rough and calculus.twice and problem.size <= _SMALL:
+        return refined(causes)
+    if calculus.twice:
+        # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
+        d_x = jax.checkpoint(lambda causes: refined(causes).x)(causes)
+    else:
+        d_x = vouched(jnp.asarray(False), jnp.zeros_like(solution.x), causes)
+    d_value, _, _, steady = changes(solution, d_problem, d_data)
+    return Tangents(d_x, d_value, solution.x, solution.converged & steady)
+
+
+class _Changes(NamedTuple):
+    """What a change of the data does while x stands still."""
+
+    value: Array
+    gradient: Array
+    gaps: Array  # of the pieces, then of the inequalities
+    steady: Array  # whether the points were found in the same pieces again
+
+
+def _changes(
+    calculus: Calculus, problem: Problem, solution: Solution, shift: Problem, d_data: list[Any]
+) -> _Changes:
+    x, points, weights = solution.x, solution.points, solution.weights
+
+    def pieces(data: list[Any]) -> tuple[tuple[Array, Array], Array]:
+        if calculus.twice:
+            values, slopes = calculus.each(lambda y: calculus.first_order(data, y), points)
+        else:
+            values = calculus.each(lambda y: calculus.value(data, y), points)
+            slopes = calculus.each(calculus.slope, points)
+        return (values + (slopes * (x[None, :] - points)).sum(1), dot(weights, slopes)), slopes
+
+    (d_heights, d_gradient), slopes = calculus.jvp(pieces, calculus.data, d_data)
+    d_value = dot(weights, d_heights)
+    d_excess = jax.jvp(lambda problem: solutions.excess(problem, x), (problem,), (shift,))[1]
+    if shift.rows is not None:
+        d_gradient += dot(solution.multipliers[: shift.rows.limits.size], shift.rows.normals)
+    return _Changes(
+        d_value + dot(solution.multipliers, d_excess),
+        d_gradient,
+        jnp.concatenate([d_heights - d_value, d_excess]),
+        solutions.steady(problem, solution, slopes),
+    )
+
+
+def _arbitrary(primals: Any, tangents: Any) -> Any:
+    """A fixed change without pattern, of the arrays that move, and of the size of each."""
+    seeds = itertools.count()
+
+    def change(tangent: Any, a: Array) -> Any:
+        if not moves(tangent):
+            return tangent
+        size = jnp.where(jnp.isfinite(a), jnp.abs(a), 0).mean()
+        size = jnp.where(size > 0, size, 1)
+        return (noise(jnp.shape(a), next(seeds), size.dtype) * size).astype(tangent.dtype)
+
+    return jax.tree.map(change, tangents, primals)

@@ -1,4 +1,4 @@
-"""What a solve costs: time on the standard set, overhead, compiling, importing, memory, growth."""
+"""What a solve costs: time on the standard set, overhead, importing, memory, growth."""
 
 import functools
 import resource
@@ -15,7 +15,7 @@ from jax import Array
 import jaxbundle as jb
 
 from . import data, fits, luksan_vlcek, peers
-from .report import in_new_process, markdown, once, relative_error, seconds
+from .report import in_new_process, markdown, relative_error, seconds
 
 
 def _scipy_bfgs(oracle: Callable[..., Any], x0: Array) -> float:
@@ -57,25 +57,14 @@ def _theirs(x0: Array, limit: int = 2000) -> Array:
     return optimistix.minimise(_bowl, solver, x0, max_steps=limit, throw=False).value
 
 
-def first_solve(ours: bool) -> float:
-    x0 = jnp.zeros(5)
-    return once(lambda: (_ours if ours else _theirs)(x0))
-
-
 def overhead_table() -> str:
-    def first(ours: bool) -> float:
-        code = f"from benchmarks import costs; print(costs.first_solve({ours}))"
-        return in_new_process(code)[0]
-
     x0 = jnp.zeros(5)
     calls = [functools.partial(solver, x0, 1) for solver in (_ours, _theirs)]
     repeated = 1e6 * seconds(*calls, rounds=500)
-    firsts = np.min([[first(True), first(False)] for _ in range(3)], 0)
     code = "import time; a = time.time(); import jax; b = time.time(); import jaxbundle; "
     imports = np.min([in_new_process(code + "print(time.time() - b, b - a)") for _ in range(5)], 0)
     rows = [
         ["a repeated solve of one step outside `jit`, us", *repeated, "optimistix"],
-        ["the first solve in 5 variables, compiling included, s", *firsts, "optimistix"],
         ["`import jaxbundle` after `import jax`, s", *imports, "`import jax`"],
     ]
     return markdown(["", "jaxbundle", "other", "", "ratio"], [[*r, r[1] / r[2]] for r in rows])

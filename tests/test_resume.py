@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbundle as jb
 
-from .support import saved_states
+from .support import compilations, saved_states
 
 rng = np.random.default_rng(0)
 A, Y, KEEP = rng.normal(size=(40, 6)), rng.normal(size=40), np.arange(40) > 2
@@ -127,11 +127,11 @@ def test_the_saved_states_of_every_release_fit(name):
         assert jax.eval_shape(functools.partial(run, resume=state)).x.shape == (6,)
 
 
-def test_a_second_call_compiles_nothing(whole, stopped, caplog):
+def test_a_second_call_compiles_nothing(whole, stopped):
     solve(resume=stopped.state)
-    with jax.log_compiles():
+    with compilations() as names:
         solve(y=Y + 1, max_evals=77)
         solve(resume=stopped.state)
-        assert not caplog.records
+        assert not names
         jax.jit(lambda: 1)()
-        assert caplog.records
+        assert names

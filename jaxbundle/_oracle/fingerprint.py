@@ -1,6 +1,7 @@
 """A hashable value that two jaxprs share only if they compute the same, derivatives included."""
 
 import os
+import types
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -18,6 +19,8 @@ _SELF_CONTAINED = tuple(
     os.path.join(os.path.dirname(jax.__file__), "_src", part)
     for part in ("numpy", "nn", "scipy", os.path.join("lax", "other.py"))
 )
+# These carry rules in Python, which run later.
+_RULED = ("custom_vjp_call", "custom_vmap_call", "call_hi_primitive")
 # JAX reuses the jaxprs of its own functions.
 _KNOWN: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
@@ -58,11 +61,17 @@ def _of_params(equation: JaxprEqn) -> Hashable:
         if not own and not is_jaxs_own(equation, "relu"):
             raise _Opaque
         params["rule"] = source
-    elif name in ("custom_vjp_call", "custom_vmap_call", "call_hi_primitive"):
+    elif name in _RULED or ("callback" in params and _may_hold_data(params["callback"])):
         raise _Opaque
     elif name == "jit":
         del params["name"]
     return tuple((key, _of_param(value)) for key, value in params.items())
+
+
+def _may_hold_data(callback: Any) -> bool:
+    """Compiled code keeps its callbacks alive, which is harmless only for a module's function."""
+    fun = getattr(callback, "callback_func", callback)
+    return not isinstance(fun, types.FunctionType) or "<locals>" in fun.__qualname__
 
 
 def _of_param(value: Any) -> Hashable:

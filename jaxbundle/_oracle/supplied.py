@@ -22,7 +22,7 @@ def oracle(fn: Callable[..., Any], host: bool = False) -> Supplied:
     Args:
         fn: `fn(x, *args)` returns `(value, subgradient)`, or `((value, aux), subgradient)` for a
             solve with `has_aux`. The subgradient has the structure of x.
-        host: `fn` is plain Python on NumPy arrays, and is called back from the compiled solve.
+        host: `fn` is plain Python on NumPy arrays, and is not traced.
     """
     if not callable(fn):
         raise TypeError(f"fn must be callable, not a {type(fn).__name__}")

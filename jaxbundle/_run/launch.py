@@ -52,10 +52,11 @@ def _at_once(
 
 def _compiled(fun: Callable[..., Any], call: Call, oracle: Oracle, *progress: bool) -> Any:
     keep = oracle.reusable and call.inputs.reusable
-    return cached(_jit, fun, call.plan, oracle, *progress, keep=keep)
+    # Options that are equal, as 1 and 1.0 are, may be spelled differently in the state.
+    return cached(_jit, fun, call.plan, call.plan.settings(), oracle, *progress, keep=keep)
 
 
-def _jit(fun: Callable[..., Any], plan: Plan, oracle: Oracle, *progress: bool) -> Any:
+def _jit(fun: Callable[..., Any], plan: Plan, _: str, oracle: Oracle, *progress: bool) -> Any:
     bar = [Bar() if wanted else None for wanted in progress]
     return jax.jit(functools.partial(fun, plan, oracle, *bar))
 

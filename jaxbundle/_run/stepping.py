@@ -5,7 +5,7 @@ The step is nearly all of the compile time. It knows only shapes, so every funct
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -46,7 +46,7 @@ def run(
 
     asker = cached(_Asker, oracle.answer, keep=oracle.answer.reusable)
     fixed, structure = jax.tree.flatten((problem, functions))
-    key = plan, structure, _shapes(fixed), asker.reply, jax.config.jax_enable_x64
+    key = plan, structure, asker.reply, _shapes(fixed), plan.settings(), jax.config.jax_enable_x64
     stepper = cached(_Stepper, *key, keep=inputs.reusable)
     aux = None if state is None else states.restore(state, asker.no_aux(), states.AUX)
     fixed[0], cap, carry, point, signal = stepper.begin(fixed, state, np.int32(limit))
@@ -118,7 +118,7 @@ class _Stepper:
     the method's functions, x0 first, and `carry` is the packed run.
     """
 
-    def __init__(self, plan: Plan, structure: Any, _: Any, reply: Any, x64: bool) -> None:
+    def __init__(self, plan: Plan, structure: Any, reply: Any, *_: Hashable) -> None:
         self._plan, self._structure = plan, structure
         self._reply = reply[0].unflatten(reply[1])
         self._packing: Packing  # known once `begin` is traced

@@ -58,7 +58,7 @@ def as_optax(
         box = boxes.as_box(sharding.replicated(sides), layout)
         x0 = layout.flatten(sharding.replicated(params))
         tol = jnp.asarray(default_tol(layout.eps), layout.dtype)
-        return Problem(x0, tol, box, None, bool(convex), layout.eps, layout)
+        return Problem(x0, tol, box, None, bool(convex), layout.eps, layout, frugal=True)
 
     def begin(problem: Problem) -> Progress:
         x0, zero = trial.clip(problem, problem.x0), jnp.zeros_like(problem.tol)

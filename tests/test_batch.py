@@ -44,14 +44,14 @@ def test_vectorized(batch, monkeypatch):
         return jb.minimize(lambda w: fits.l1(w, a, y), jnp.zeros(10), convex=True)
 
     lowered = jax.jit(jax.vmap(own_fit)).lower(a, y)
-    assert "tensor<64x16x16xf64>" in lowered.as_text()
+    assert "tensor<64x11x16xf64>" in lowered.as_text()
     check(lowered.compile()(a, y), optima, 1e-6)
 
 
 def test_a_batch_lowers_vectorized_for_cuda(batch):
     exported = jax.export.export(jax.jit(lambda *d: jax.vmap(fits.solve)(*d).x), platforms=["cuda"])
     text = exported(*batch[:2]).mlir_module()
-    assert "tensor<64x16x16xf64>" in text and "xla_cpu_small_call" not in text
+    assert "tensor<64x11x16xf64>" in text and "xla_cpu_small_call" not in text
 
 
 @pytest.mark.parametrize(

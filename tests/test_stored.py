@@ -86,3 +86,28 @@ def test_states_pass_through_orbax(tmp_path):
     resumed, whole = solve(resume=states["solve"]), solve()
     assert resumed.success and (resumed.nfev, resumed.fun) == (whole.nfev, whole.fun)
     assert_allclose(jb.best_params(train(params, states["optax"])[1]), TARGET, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "options"),
+    [
+        ("many_free", 260, {}),
+        ("many_bounded", 260, {"bounds": (-1, 2)}),
+        (
+            "many_constrained",
+            110,
+            {"bounds": (-1, 2), "constraints": jb.LinearConstraint(np.ones(110), upper=100)},
+        ),
+    ],
+)
+def test_a_state_with_the_small_bundle_of_format_1_goes_on(name, size, options):
+    def fun(x):
+        return jnp.abs(x - jnp.arange(size) % 2).sum() + x @ x / 8
+
+    with np.load(STATES / "1" / f"{name}.npz") as saved:
+        old = dict(saved)
+    options = options | {"convex": True, "resume": old}
+    kept = jb.minimize(fun, old["x0"], max_evals=1, **options)
+    assert (kept.nfev, kept.fun) == (4, old["progress.best.value"])
+    result = jb.minimize(fun, old["x0"], max_evals=60, **options)
+    assert result.fun == pytest.approx(size / 16, rel=1e-2) and kept.fun > 1.5 * size / 16

@@ -81,14 +81,27 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
+def when(condition: Array, change: Callable[[T], T], tree: T) -> T:
+    """`change(tree)` if the condition holds, and otherwise the tree.
+
+    `cond` copies what it passes through, and in a batch always runs the change. So for large
+    arrays this is a loop of at most one trip, which works in place.
+    """
+    if sum(leaf.size for leaf in jax.tree.leaves(tree)) < LIBRARY:
+        return lax.cond(condition, change, lambda tree: tree, tree)
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (~carry[0], change(carry[1])), (condition, tree)
+    )[1]
+
+
 def indicator(mask: Array, like: Array) -> Array:
     """A mask as zeros and ones of the dtype of `like`."""
     return mask.astype(like.dtype)
 
 
-def counter(value: int = 0) -> Array:
+def counter(value: Array | int = 0) -> Array:
     """An integer whose dtype does not depend on the x64 flag."""
-    return jnp.asarray(value, jnp.int32)
+    return jnp.asarray(value).astype(jnp.int32)
 
 
 def blank(fun: Callable[..., T], *args: Any) -> T:

@@ -37,6 +37,8 @@ class Problem:
     # The machine epsilon of the coarsest dtype among the variables and the value.
     eps: float = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
+    # Cheap steps matter more than the proof of a stop, as in training.
+    frugal: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -63,7 +65,7 @@ class Minorant(NamedTuple):
         return centre.value - self.value - dot(self.slope, centre.point - self.point)
 
 
-@stored("point value slope finite primal hessian pieces jacobian excess excess_slope")
+@stored("point value slope finite primal hessian pieces jacobian excess excess_slope terms")
 class Answer(NamedTuple):
     """One oracle call. `point` may differ from the proposal by a nudge and by rounding."""
 
@@ -77,6 +79,8 @@ class Answer(NamedTuple):
     jacobian: Array | None = None
     excess: Array | None = None  # the largest violation of the nonlinear constraints, or 0
     excess_slope: Array | None = None
+    # Of a sum, to be modelled apart: values and slopes with a leading axis, which `primal` has too.
+    terms: Minorant | None = None
 
     @property
     def cut(self) -> Minorant:

@@ -189,16 +189,17 @@ def project(planes: Planes, epsilon: Array, guess: Projection, conjugate: bool) 
     unit = norm(planes.slopes[-1])
     unit = jnp.where(unit > 0, unit, 1)
     gram = Diagonal(jnp.full_like(guess.slope, 1 / unit)).gram(planes.slopes)
-    simplex, eps = jnp.ones_like(planes.used), jnp.finfo(gram.dtype).eps
+    vectors, simplex = _qp.Gram.of(gram, guess.slope.size), _qp.Groups.one(len(gram))
+    eps = jnp.finfo(gram.dtype).eps
     if conjugate:
         near = planes.used & (planes.errors <= epsilon)
-        program = _qp.Program(gram, jnp.zeros_like(planes.errors), simplex, near)
-        weights, s = _qp.solve(program, guess.weights).weights, jnp.zeros_like(epsilon)
+        program = _qp.Program(vectors, jnp.zeros_like(planes.errors), simplex, near)
+        weights, s = _qp.minimize(program, guess.weights).weights(program), jnp.zeros_like(epsilon)
     else:
         errors = jnp.pad(
             jnp.minimum(ratio(planes.errors[:-1], epsilon, 1 / eps**2), 1 / eps**2), (0, 1)
         )
-        program = _qp.Program(gram, errors, simplex, planes.used)
+        program = _qp.Program(vectors, errors, simplex, planes.used)
         weights, s = _within_budget(program, guess.weights, guess.multiplier)
     slope = dot(weights, planes.slopes)
     length = norm(slope) / unit
@@ -208,7 +209,7 @@ def project(planes: Planes, epsilon: Array, guess: Projection, conjugate: bool) 
         error=dot(weights, planes.errors),
         rate=unit * (length + ratio(s, length)),
         multiplier=s,
-        negligible=length <= jnp.sqrt(4 * eps) * dot(weights, program.lengths()),
+        negligible=length <= jnp.sqrt(4 * eps) * dot(weights, vectors.lengths),
     )
 
 
@@ -240,9 +241,9 @@ def _within_budget(program: _qp.Program, weights: Array, s: Array) -> tuple[Arra
 
     def narrow(carry: _Bracket) -> _Bracket:
         low, high, trial, _, count = carry
-        weights = _qp.solve(
+        weights = _qp.minimize(
             program._replace(linear=trial.s * program.linear), trial.weights
-        ).weights
+        ).weights(program)
         end = _End(trial.s, dot(weights, program.linear) - 1, weights)
         low, high = select(end.excess > 0, (end, high), (low, end))
         # Secant steps alternate with bisection, which bounds the work.

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from .._core.arrays import dot, gram, ratio, select, with_entry
 from .._core.stored import stored
+from .updates import bounded_share
 
 MEMORY = 7
 
@@ -63,3 +64,10 @@ def bfgs(metric: Limited, u: Array, v: Array) -> Limited:
     moves = jnp.concatenate([scale * u[None, :], metric.moves[:-1]])
     changes = jnp.concatenate([scale * v[None, :], metric.changes[:-1]])
     return select(curvature > 0, Limited(metric.factor, moves, changes), metric)
+
+
+def bounded_bfgs(metric: Limited, image: Array, v: Array, least: Array, most: float) -> Limited:
+    """The update for a share of the move W `image`, as `updates.bounded_bfgs`."""
+    pull = metric.apply(v)
+    share, valid = bounded_share(dot(image, pull), dot(v, pull), least, most)
+    return bfgs(metric, jnp.where(valid, pull + share * (metric.apply(image) - pull), 0), v)

@@ -56,6 +56,31 @@ def bfgs(metric: Dense, u: Array, v: Array, image: Array) -> Dense:
     return Dense(metric.factor + outer(u, row))
 
 
+def bounded_share(product: Array, square: Array, least: Array, most: float) -> tuple[Array, Array]:
+    """The share of a move u, mixed with W v, that changes <v, W v> by a factor within the limits;
+    and whether there is one. `product` is <u, v>, and `square` is <v, W v>.
+
+    Across a kink the plain update would collapse W, where the cuts already do the work.
+    """
+    factor = ratio(product, square)
+    return ratio(jnp.clip(factor, least, most) - 1, factor - 1, 1), factor > 0
+
+
+def bounded_bfgs(
+    metric: Dense, image: Array, v: Array, least: Array, most: float
+) -> tuple[Dense, Array, Array]:
+    """The BFGS update for that share of the move W `image`; and u and a, for W + u a' + a u'."""
+    move, change = dot(image, metric.factor), dot(v, metric.factor)
+    share, valid = bounded_share(dot(move, change), dot(change, change), least, most)
+    move = jnp.where(valid, change + share * (move - change), 0)
+    curvature = dot(move, change)
+    row = move * ratio(1, jnp.sqrt(dot(move, move)) * jnp.sqrt(curvature))
+    row = jnp.where(valid, row - change * ratio(1, curvature), 0)
+    u = dot(metric.factor, move)
+    partner = dot(metric.factor, row + dot(row, row) / 2 * move)
+    return Dense(metric.factor + outer(u, row)), u, partner
+
+
 def dfp(metric: Dense, u: Array, v: Array) -> Dense:
     """The DFP update, after which W v = u; skipped unless <u, v> > 0."""
     curvature = dot(u, v)

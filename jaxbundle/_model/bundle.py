@@ -1,4 +1,8 @@
-"""The bundle: a padded buffer of cuts, with eviction and aggregation."""
+"""The bundle: a padded buffer of cuts, with eviction and aggregation.
+
+The terms of a sum share the buffer. Each cut then belongs to one term, and the weights of each
+term sum to 1.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import dot, indicator, ratio, with_entry
+from .._core.arrays import dot, entry, indicator, nearly_argmin, ratio, when, with_entry
 from .._core.problem import Answer, Minorant
 from .._core.stored import stored
+from .._qp import Groups
 
 
 @stored("point value slope spread doubt eta primal hessian")
@@ -28,46 +33,65 @@ class Cuts(NamedTuple):
     hessian: Array | None
 
 
-@stored("cuts used weights idle")
+@stored("cuts used weights idle terms")
 class Bundle(NamedTuple):
     cuts: Cuts
     used: Array
     weights: Array  # the multipliers of the last subproblem
     idle: Array  # additions since each cut last had weight
+    terms: Groups | None = None  # of a sum
 
     @property
     def capacity(self) -> int:
         return self.used.shape[0]
 
+    @property
+    def groups(self) -> Groups:
+        return self.terms or Groups.one(self.capacity)
 
-def _cut(answer: Answer, doubt: float) -> Cuts:
-    zero = jnp.zeros_like(answer.value)
-    point, value, slope = answer.point, answer.value, answer.slope
+    def own(self, stacked: Array) -> Array:
+        """For each cut, its term's entry. Without terms there is one for all, with no axis."""
+        return stacked[None] if self.terms is None else stacked[self.terms.index]
+
+
+def _cuts(answer: Answer, doubt: float) -> Cuts:
+    """The answer's cut; or one for each of its terms, stacked."""
+    _, value, slope = answer.terms or answer.cut
+    point, zero = jnp.broadcast_to(answer.point, slope.shape), jnp.zeros_like(value)
     return Cuts(point, value, slope, zero, zero + doubt, zero, answer.primal, answer.hessian)
 
 
 def start(answer: Answer, capacity: int, doubt: float = 1.0) -> Bundle:
-    """A bundle of the cut at x0. The padding repeats it, so that every entry is finite."""
-    cuts = jax.tree.map(lambda a: jnp.broadcast_to(a, (capacity, *a.shape)), _cut(answer, doubt))
-    used = jnp.arange(capacity) == 0
-    return Bundle(cuts, used, indicator(used, answer.value), jnp.zeros(capacity, jnp.int32))
+    """A bundle of the cuts at x0. The padding repeats them, so that every entry is finite."""
+    slots, terms, count = jnp.arange(capacity, dtype=jnp.int32), None, 1
+    if answer.terms is not None:
+        count = answer.terms.value.size
+        terms = Groups(slots % count, count, False)
+        assert capacity >= 2 * count
+    used = slots < count
+    bundle = Bundle(_cuts(answer, doubt), used, indicator(used, answer.value), 0 * slots, terms)
+
+    def padded(a: Array) -> Array:
+        return jnp.broadcast_to(bundle.own(a), (capacity, *bundle.own(a).shape[1:]))
+
+    return bundle._replace(cuts=jax.tree.map(padded, bundle.cuts))
 
 
 def errors(bundle: Bundle, centre: Array, value: Array) -> tuple[Array, Array]:
     """The linearization errors at the centre, and a bound on their rounding errors.
 
     They are computed afresh from the points, since errors carried from centre to centre would
-    keep the rounding of the largest values ever seen.
+    keep the rounding of the largest values ever seen. With terms, `value` has one entry for each.
     """
     cuts = bundle.cuts
     terms = cuts.slope * (centre[None, :] - cuts.point)
-    rise = value - cuts.value
+    rise = bundle.own(value) - cuts.value
     size = jnp.abs(rise) + jnp.abs(terms).sum(1)
     return rise - terms.sum(1), jnp.finfo(value.dtype).eps * size
 
 
 def average(bundle: Bundle, stacked: Any) -> Any:
-    """The mean of a pytree with one entry per cut, under the multipliers."""
+    """The mean of a pytree with one entry per cut, under the multipliers; summed over terms."""
 
     def mean(a: Array) -> Array:
         return dot(bundle.weights.astype(a.dtype), a.reshape(len(a), -1)).reshape(a.shape[1:])
@@ -77,7 +101,10 @@ def average(bundle: Bundle, stacked: Any) -> Any:
 
 def aggregate(bundle: Bundle, centre: Array, value: Array) -> Minorant:
     """The mean of the cuts. It is a minorant under any multipliers, whatever problem gave them."""
-    gaps, rounding = errors(bundle, centre, value)
+    # How the value is split among the terms does not matter to the sum of their errors.
+    count = bundle.groups.count
+    parts = value if bundle.terms is None else jnp.full(count, value / count)
+    gaps, rounding = errors(bundle, centre, parts)
     error, slope = average(bundle, (gaps + rounding, bundle.cuts.slope))
     return Minorant(centre, value - error, slope)
 
@@ -96,7 +123,7 @@ def without_doubt(bundle: Bundle) -> Bundle:
     """The multipliers moved off the cut at x0, if there is another cut."""
     others = bundle.used & (bundle.cuts.doubt < 1)
     weights = jnp.where(others, bundle.weights + jnp.finfo(bundle.weights.dtype).eps, 0)
-    return bundle._replace(weights=ratio(weights, weights.sum(), bundle.weights))
+    return bundle._replace(weights=ratio(weights, bundle.groups.sums(weights), bundle.weights))
 
 
 def drop(bundle: Bundle, unwanted: Array) -> Bundle:
@@ -105,17 +132,27 @@ def drop(bundle: Bundle, unwanted: Array) -> Bundle:
 
 
 def add(bundle: Bundle, answer: Answer) -> Bundle:
-    """Store a cut in a free slot, or in place of the longest idle one.
+    """Store the answer's cuts in free slots, or in place of the longest idle ones.
 
-    If every cut is active the two lightest are merged first. The aggregate cut then stays in the
-    model, which is all that convergence needs.
+    If too many are active, light ones of one term are merged first. The aggregate cut then stays
+    in the model, which is all that convergence needs.
     """
-    bundle = lax.cond((bundle.weights > 0).all(), _merge, lambda bundle: bundle, bundle)
+    count, slots = bundle.groups.count, jnp.arange(bundle.capacity, dtype=jnp.int32)
+    if bundle.terms is None:
+        bundle = when((bundle.weights > 0).all(), _merge, bundle)
+    else:
+        bundle = lax.while_loop(lambda bundle: (bundle.weights == 0).sum() < count, _merge, bundle)
     idle = jnp.where(bundle.weights > 0, 0, bundle.idle + 1)
-    slot = jnp.argmax(jnp.where(bundle.used, idle, jnp.iinfo(jnp.int32).max))
-    here = jnp.arange(bundle.capacity) == slot
-    cuts = _store(bundle.cuts, slot, _cut(answer, 0))
-    return Bundle(cuts, bundle.used | here, bundle.weights, jnp.where(here, 0, idle))
+    dispensable = jnp.where(bundle.used, idle, jnp.iinfo(jnp.int32).max)
+    if bundle.terms is None:
+        slot = jnp.where(dispensable == dispensable.max(), slots, bundle.capacity).min()
+        cuts, here, terms = _store(bundle.cuts, slot, _cuts(answer, 0)), slots == slot, None
+    else:
+        _, chosen = lax.top_k(dispensable, count)
+        cuts = jax.tree.map(lambda a, new: a.at[chosen].set(new), bundle.cuts, _cuts(answer, 0))
+        here = jnp.zeros_like(bundle.used).at[chosen].set(True)
+        terms = Groups(bundle.terms.index.at[chosen].set(slots[:count]), count, False)
+    return Bundle(cuts, bundle.used | here, bundle.weights, jnp.where(here, 0, idle), terms)
 
 
 def _store(cuts: Cuts, slot: Array, cut: Cuts) -> Cuts:
@@ -123,12 +160,14 @@ def _store(cuts: Cuts, slot: Array, cut: Cuts) -> Cuts:
 
 
 def _merge(bundle: Bundle) -> Bundle:
-    slots = jnp.arange(bundle.capacity)
-    freed = jnp.argmin(bundle.weights)
-    kept = jnp.argmin(jnp.where(slots == freed, jnp.inf, bundle.weights))
-    total = bundle.weights[freed] + bundle.weights[kept]
-    share = ratio(bundle.weights[freed], total)
-    a, b = (jax.tree.map(lambda field, i=i: field[i], bundle.cuts) for i in (freed, kept))
+    slots, groups, active = jnp.arange(bundle.capacity), bundle.groups, bundle.weights > 0
+    several = groups.sums(indicator(active, bundle.weights)) > 1
+    freed = nearly_argmin(jnp.where(active & several, bundle.weights, jnp.inf))
+    others = active & groups.fellows(freed) & (slots != freed)
+    kept = nearly_argmin(jnp.where(others, bundle.weights, jnp.inf))
+    total = entry(bundle.weights, freed) + entry(bundle.weights, kept)
+    share = ratio(entry(bundle.weights, freed), total)
+    a, b = (jax.tree.map(lambda field, i=i: entry(field, i), bundle.cuts) for i in (freed, kept))
     mean = jax.tree.map(lambda a, b: b + share.astype(a.dtype) * (a - b), a, b)
     apart, mixing = a.point - b.point, share * (1 - share)
     mean = mean._replace(

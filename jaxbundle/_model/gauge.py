@@ -9,6 +9,9 @@ from .._core.arrays import dot, norm, ratio
 from .._core.problem import Answer, Problem
 from .._core.stored import stored
 
+# The aim counts only this share of f's variation, which a distant start inflates.
+FINE = 1e-3
+
 
 @stored("first_value lowest variation steepest")
 class Gauge(NamedTuple):
@@ -43,18 +46,22 @@ def update(gauge: Gauge, answer: Answer) -> Gauge:
     )
 
 
-def accuracy(problem: Problem, gauge: Gauge, point: Array, value: Array, slope: Array) -> Accuracy:
-    """The tolerance in absolute terms.
+def magnitude(value: Array, variation: Array) -> Array:
+    """The 1 + |f| of the relative error.
 
-    The 1 in 1 + |f| shrinks with the variation of f, so that a function multiplied by 1e-8 is
-    solved as well as the function itself.
+    The 1 shrinks with the variation of f, so that a function multiplied by 1e-8 is solved as well
+    as the function itself.
     """
+    return jnp.abs(value) + jnp.minimum(jnp.abs(variation), 1)
+
+
+def accuracy(problem: Problem, gauge: Gauge, point: Array, value: Array, slope: Array) -> Accuracy:
+    """The tolerance in absolute terms."""
     rounding = problem.eps * (jnp.abs(value) + dot(jnp.abs(slope), jnp.abs(point)))
-    magnitude = jnp.abs(value) + jnp.minimum(gauge.variation, 1)
-    acceptable = problem.tol * magnitude
-    wanted = problem.tol * (jnp.abs(value) + jnp.minimum(1e-3 * gauge.variation, 1))
+    size = magnitude(value, gauge.variation)
+    acceptable, wanted = problem.tol * size, problem.tol * magnitude(value, FINE * gauge.variation)
     aim = jnp.maximum(wanted, jnp.minimum(acceptable, 100 * rounding))
-    return Accuracy(aim, acceptable, rounding, magnitude)
+    return Accuracy(aim, acceptable, rounding, size)
 
 
 def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array, slopes: Array) -> Array:

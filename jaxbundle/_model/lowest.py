@@ -13,7 +13,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Box
-from .subproblem import Planes
+from .dual import Planes
 
 
 class Vertex(NamedTuple):

@@ -8,22 +8,28 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.arrays import counter, dot, norm, ratio, select, when
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._metrics.base import Metric
 from .._status import Status, first_status
 from . import bundle as bundles
+from . import endgame as endgames
 from . import gauge as gauges
 from . import planes as pieces
 from . import stopping, subproblem
 from . import vicinity as vicinities
 from .bundle import Bundle
+from .endgame import Endgame
 from .gauge import Accuracy, Gauge
-from .subproblem import Planes, Step
-from .vicinity import Vicinity
+from .subproblem import Carried, Planes, Step
+
+# The share of the predicted decrease to which the QP is solved.
+_TOLERANCE = 1e-3
+# What is left after one call of the concavity seen before it.
+_FADING = 0.8
 
 
 @stored("point decrease slope error t fraction recheck status")
@@ -40,30 +46,37 @@ class Candidate(NamedTuple):
     status: Array
 
 
-@stored("bundle centre gauge normals eta radius unwanted probing probes futile vicinity descents")
+@stored("bundle centre parts gauge normals eta radius unwanted endgame descents")
 class Model(NamedTuple):
     bundle: Bundle
     centre: Minorant  # the cut at the centre
+    parts: Array | None  # the values of the terms there, if they are modelled apart
     gauge: Gauge
     normals: Array  # the multipliers of the constraints
     eta: Array  # the concavity seen lately
     radius: Array  # a cap on the step's length, set by values that are not finite
     unwanted: Array  # cuts to drop when the next one arrives
-    probing: Array  # the stopping test has lengthened t since the last real descent
-    probes: Array  # calls since then that could have refuted a stop
-    futile: Array  # calls since then that were lost in rounding
-    vicinity: Vicinity
+    endgame: Endgame
     descents: Array
 
     @property
     def local(self) -> Array:
-        return self.vicinity.confirming
+        return self.endgame.confirming
+
+    @property
+    def probes(self) -> Array:
+        return self.endgame.probes
+
+
+def vertex_capacity(size: int) -> int:
+    """Room for the n + 1 cuts that prove a vertex optimal, and for some that wait."""
+    return 8 * -(-(size + min(size // 4, 24) + 4) // 8)
 
 
 def default_capacity(size: int, bounded: bool = False) -> int:
-    """Room for the n + 1 cuts that prove a vertex optimal, while the QP stays cheap."""
+    """As many cuts as a QP can afford whose factor is built anew at each call."""
     if size <= 250:
-        return 8 * -(-(size + min(size // 4, 24) + 4) // 8)
+        return vertex_capacity(size)
     # Bounds fix many variables, so that a vertex is within reach of fewer cuts.
     return 128 if bounded and size <= 2000 else max(16, min(48, 1_000_000 // size))
 
@@ -72,21 +85,23 @@ def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None
     bundle = bundles.start(
         answer, capacity or default_capacity(problem.size, problem.box is not None)
     )
-    zero, no = jnp.zeros_like(answer.value), jnp.asarray(False)
+    zero = jnp.zeros_like(answer.value)
     return Model(
         bundle=bundle,
         centre=answer.cut,
+        parts=_parts(answer),
         gauge=gauges.start(answer),
         normals=jnp.zeros(subproblem.count_rows(problem, metric), zero.dtype),
         eta=zero,
         radius=jnp.full_like(zero, jnp.inf),
         unwanted=jnp.zeros_like(bundle.used),
-        probing=no,
-        probes=counter(),
-        futile=counter(),
-        vicinity=vicinities.start(answer.cut),
+        endgame=endgames.start(answer.cut),
         descents=counter(),
     )
+
+
+def _parts(answer: Answer) -> Array | None:
+    return None if answer.terms is None else answer.terms.value
 
 
 def first_step_size(problem: Problem, answer: Answer, metric: Metric) -> Array:
@@ -99,124 +114,158 @@ def accuracy(problem: Problem, model: Model) -> Accuracy:
 
 
 def reach(problem: Problem, model: Model) -> Array:
-    magnitude, slopes = (
-        accuracy(problem, model).magnitude,
-        bundles.sizes(model.bundle, model.centre),
-    )
-    return gauges.reach(problem, model.gauge, model.centre.point, magnitude, slopes)
+    size, slopes = accuracy(problem, model).magnitude, bundles.sizes(model.bundle, model.centre)
+    return gauges.reach(problem, model.gauge, model.centre.point, size, slopes)
+
+
+def _blur(problem: Problem, model: Model) -> Array:
+    """How much of a value may be rounding. Terms as large as the slopes times the reach may cancel
+    inside f, and neither a small value nor a small x shows that.
+    """
+    extent = jnp.abs(model.centre.point) + reach(problem, model)
+    terms = dot(bundles.sizes(model.bundle, model.centre), extent)
+    return 2 * problem.eps * (accuracy(problem, model).magnitude + terms)
 
 
 def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     """The cuts relative to the centre, convexified unless f is known to be convex."""
-    levels = accuracy(problem, model)
-    # The last term stands for cancellation inside f, which a value near 0 does not show.
-    slack = 2 * noise + 4 * (levels.rounding + problem.eps * levels.magnitude)
-    return pieces.linear(model.bundle, model.centre, slack, None if problem.convex else model.eta)
+    return _convexified(problem, model, noise)[0]
 
 
-def _patience(problem: Problem) -> int:
-    """The futile calls after which a solve gives up."""
-    return 20 + 2 * min(problem.size, 50)
+def _convexified(problem: Problem, model: Model, noise: float) -> tuple[Planes, Array | None]:
+    (point, value, _), slack = model.centre, 2 * (noise + _blur(problem, model))
+    value = value if model.parts is None else model.parts
+    return pieces.linear(model.bundle, point, value, slack, None if problem.convex else model.eta)
+
+
+def candidate(
+    problem: Problem, model: Model, metric: Metric, t: Array, noise: float = 0.0
+) -> tuple[Model, Candidate]:
+    """Solve the subproblem with a new factor, and test for optimality."""
+    return propose(problem, model, metric, t, None, noise)[:2]
+
+
+def propose(
+    problem: Problem,
+    model: Model,
+    metric: Metric,
+    t: Array,
+    carried: Carried | None,
+    noise: float = 0.0,
+    guesses: tuple[Array, Planes] | None = None,
+) -> tuple[Model, Candidate, Carried | None]:
+    """`candidate` for a method that carries the QP's factor.
+
+    `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
+    """
+    cuts, eta = _convexified(problem, model, noise)
+    if guesses is not None:
+        cuts = select(*guesses, cuts)
+    if carried is not None and eta is not None:
+        carried = carried.unless(eta != carried.eta)._replace(eta=eta)
+    test = _test(problem, model, cuts, noise)
+    search = _search(problem, model, cuts, metric, jnp.where(t > 0, t, 1), carried, test)
+    step, verdict = search.step, search.verdict
+    model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
+    if carried is not None:
+        zeros = jnp.zeros_like(carried.move)
+        carried = Carried(search.work.factor, zeros, zeros, carried.eta)
+
+    optimal = model.endgame.accepts(verdict, test.aim, accuracy(problem, model))
+    if guesses is not None:
+        optimal &= ~guesses[0]
+    holds = verdict.bound <= test.aim
+    fraction, futile = _shortened(problem, model, step, holds, test.aim, noise)
+    model = _scrutinized(problem, model, optimal, noise)
+    recheck = model.unwanted.any()
+    stalled = ~recheck & (model.endgame.fatigue(problem) >= 1)
+    status = first_status(
+        (optimal & ~recheck, Status.CONVERGED),
+        (stalled & (model.radius**2 < dot(step.direction, step.direction)), Status.NOT_FINITE),
+        (stalled, Status.PRECISION_LIMIT),
+    )
+    endgame = model.endgame.proposed((search.t > t) & (t > 0), holds, futile, recheck)
+    candidate = Candidate(
+        point=model.centre.point + jnp.where(recheck, 0, fraction * step.direction),
+        decrease=fraction * step.decrease,
+        slope=step.slope,
+        error=step.error,
+        t=jnp.where(t > 0, search.t, 0),
+        fraction=fraction,
+        recheck=recheck,
+        status=status,
+    )
+    return model._replace(endgame=endgame), candidate, carried
 
 
 def _test(problem: Problem, model: Model, cuts: Planes, noise: float) -> stopping.Test:
-    point, levels = model.centre.point, accuracy(problem, model)
+    point, levels, endgame = model.centre.point, accuracy(problem, model), model.endgame
     aim, way = levels.aim, reach(problem, model)
     if vicinities.needed(problem, noise):
         # A point that is nearly optimal for a convexified or noisy function is less so for f.
         finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
         aim = jnp.where((model.eta > 0) | (noise > 0), finer, aim)
         # The test has held with all cuts, so only the slope right here is in question.
-        way = jnp.where(model.local, jnp.minimum(way, 10 * model.vicinity.radius), way)
+        way = jnp.where(model.local, jnp.minimum(way, 10 * endgame.vicinity.radius), way)
     if noise > 0:
         # Noise attenuation: a step that promises less than the noise may teach nothing. If such
         # steps go on, the aim is raised, and t with it.
-        share = jnp.maximum(1.5 * model.futile.astype(aim.dtype) / _patience(problem), 0.25)
-        aim = jnp.maximum(aim, share * noise)
+        aim = jnp.maximum(aim, noise * jnp.maximum(1.5 * endgame.fatigue(problem), 0.25))
     least = functools.partial(gauges.least_reach, problem, point, levels.magnitude, model.local)
-    return stopping.Test(cuts, aim, way, least, problem.eps, model.probes >= 2)
+    # The cuts may meet above a minimum of 0 by their rounding alone.
+    value = model.centre.value
+    floor = jnp.where(value <= _blur(problem, model), jnp.maximum(value, 0), 0)
+    return stopping.Test(cuts.slopes, aim, floor, way, least, problem.eps, endgame.probed)
 
 
-def candidate(
+def _search(
     problem: Problem,
     model: Model,
+    cuts: Planes,
     metric: Metric,
     t: Array,
-    noise: float = 0.0,
-    guesses: tuple[Array, Planes] | None = None,
-) -> tuple[Model, Candidate]:
-    """Solve the subproblem, and test for optimality.
+    carried: Carried | None,
+    test: stopping.Test,
+) -> stopping.Search:
+    bundle, endgame = model.bundle, model.endgame
+    dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, _TOLERANCE)
+    work = dual.start(t, bundle.weights, model.normals, subproblem.revised(dual, carried))
+    return stopping.worthwhile_step(dual, work, t, test, endgame.probing, endgame.daring(t))
 
-    `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
-    """
-    centre, levels = model.centre, accuracy(problem, model)
-    cuts, wary = planes(problem, model, noise), vicinities.needed(problem, noise)
-    if guesses is not None:
-        cuts = select(*guesses, cuts)
 
-    def solve(t: Array, last: Step) -> Step:
-        return subproblem.solve(problem, centre.point, cuts, metric, t, last.weights, last.normals)
-
-    test, zero = _test(problem, model, cuts, noise), jnp.zeros_like(t)
-    guess = Step(centre.point, centre.slope, zero, zero, zero, model.bundle.weights, model.normals)
-    step, used_t, (bound, certified) = stopping.worthwhile_step(
-        solve, guess, jnp.where(t > 0, t, 1), test, model.probing, model.futile
-    )
-    model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
-
-    aim, length = test.aim, jnp.sqrt(dot(step.direction, step.direction))
-    fraction, probe = _fraction(problem, model, length, wary), jnp.asarray(False)
+def _shortened(
+    problem: Problem, model: Model, step: Step, holds: Array, aim: Array, noise: float
+) -> tuple[Array, Array]:
+    """The share of the step to take, and whether a call there is futile."""
+    wary, endgame = vicinities.needed(problem, noise), model.endgame
+    length = jnp.sqrt(dot(step.direction, step.direction))
+    fraction, leaves = _fraction(problem, model, length, wary), jnp.asarray(False)
     if wary:
         # Steps that crawl take turns with probes.
-        negligible = jnp.where(model.futile % 2 == 1, aim / 10, -jnp.inf)
-        fraction, probe = vicinities.shorten(
-            model.vicinity, step, fraction, bound <= aim, negligible
-        )
-    direction = fraction * step.direction
-    lost = (
-        (step.decrease < 16 * step.rounding)
-        | (fraction * step.decrease < jnp.where(model.local, aim / 10, 0) + levels.rounding)
-        | (fraction * step.decrease < 3 * noise)
-        | (step.decrease < stopping.FLAT * aim)
-        | probe
-        | (jnp.abs(direction) <= 2 * problem.eps * jnp.abs(centre.point)).all()
+        negligible = jnp.where(endgame.futile % 2 == 1, aim / 10, -jnp.inf)
+        fraction, leaves = vicinities.shorten(endgame.vicinity, step, fraction, holds, negligible)
+    visible = jnp.where(model.local, aim / 10, 0) + accuracy(problem, model).rounding
+    grain = 2 * problem.eps * jnp.abs(model.centre.point)
+    futile = (
+        (step.decrease < jnp.maximum(16 * step.rounding, stopping.FLAT * aim))
+        | (fraction * step.decrease < jnp.maximum(visible, 3 * noise))
+        | (fraction * jnp.abs(step.direction) <= grain).all()
     )
-    # Where rounding forbids the aim, settle for what `tol` strictly promises.
-    fallback = jnp.maximum(aim, jnp.where(model.futile >= 5, 6, 1.5) * levels.acceptable)
-    optimal = certified | ((model.futile >= 3) & (bound <= fallback))
-    if guesses is not None:
-        optimal &= ~guesses[0]
+    return fraction, futile | leaves
 
-    recheck = optimal & bundles.doubted(model.bundle, problem.tol)
-    model = model._replace(unwanted=recheck & (model.bundle.cuts.doubt > 0))
-    if wary:
-        radius = vicinities.natural_radius(problem, model.bundle, centre, levels.magnitude, noise)
+
+def _scrutinized(problem: Problem, model: Model, optimal: Array, noise: float) -> Model:
+    """With the cuts marked on which a stop must not lean: that at x0, and distant ones."""
+    bundle, endgame = model.bundle, model.endgame
+    unwanted = optimal & bundles.doubted(bundle, problem.tol) & (bundle.cuts.doubt > 0)
+    if vicinities.needed(problem, noise):
+        size = accuracy(problem, model).magnitude
+        radius = vicinities.natural_radius(problem, bundle, model.centre, size, noise)
         vicinity, distant = vicinities.confine(
-            model.vicinity, model.bundle, centre, radius, optimal, stall=model.futile >= 12
+            endgame.vicinity, bundle, model.centre, radius, optimal, endgame.suspicious
         )
-        model = model._replace(vicinity=vicinity, unwanted=model.unwanted | distant)
-        recheck |= distant.any()
-    stalled = ~recheck & (model.futile >= _patience(problem))
-    status = first_status(
-        (optimal & ~recheck, Status.CONVERGED),
-        (stalled & (model.radius < length), Status.NOT_FINITE),
-        (stalled, Status.PRECISION_LIMIT),
-    )
-    model = model._replace(
-        probing=(model.probing | (used_t > t)) & (t > 0) & ~recheck,
-        probes=jnp.where(recheck & model.local, 1, model.probes + (bound <= aim).astype(jnp.int32)),
-        futile=jnp.where(recheck, 0, model.futile + lost.astype(jnp.int32)),
-    )
-    return model, Candidate(
-        point=jnp.where(recheck, centre.point, centre.point + direction),
-        decrease=fraction * step.decrease,
-        slope=step.slope,
-        error=step.error,
-        t=jnp.where(t > 0, used_t, 0),
-        fraction=fraction,
-        recheck=recheck,
-        status=status,
-    )
+        endgame, unwanted = endgame._replace(vicinity=vicinity), unwanted | distant
+    return model._replace(endgame=endgame, unwanted=unwanted)
 
 
 def _fraction(problem: Problem, model: Model, length: Array, wary: bool) -> Array:
@@ -241,39 +290,34 @@ def observe(
     problem: Problem, model: Model, answer: Answer, descent: Array, noise: float = 0.0
 ) -> Model:
     """Add the answer's cut, and move the centre to it on a descent step."""
-    old, levels = model.centre, accuracy(problem, model)
+    old, levels, blur = model.centre, accuracy(problem, model), _blur(problem, model)
     step, aim = answer.point - old.point, jnp.maximum(levels.aim, noise)
     gain = jnp.where(descent, old.value - answer.value, 0)
     wider = model.radius * jnp.where(descent, 4, 1.5)
     model = model._replace(
         centre=select(descent, answer.cut, old),
+        parts=select(descent, _parts(answer), model.parts),
         gauge=gauges.update(model.gauge, answer),
         radius=jnp.where(answer.finite, wider, jnp.sqrt(dot(step, step)) / 4),
-        probing=model.probing & (gain <= aim),
-        probes=jnp.where(gain > aim, 0, model.probes),
-        futile=jnp.where(gain > jnp.maximum(4 * levels.rounding, aim / 4), 0, model.futile),
-        descents=model.descents + descent.astype(jnp.int32),
+        endgame=model.endgame.observed(gain, aim, levels.rounding),
+        descents=model.descents + counter(descent),
     )
     unwanted, wanted = model.unwanted, answer.finite
     if vicinities.needed(problem, noise):
-        radius = model.vicinity.radius
-        model = model._replace(vicinity=vicinities.follow(model.vicinity, old, model.centre, aim))
+        radius = model.endgame.vicinity.radius
+        vicinity = vicinities.follow(model.endgame.vicinity, old, model.centre, aim)
+        model = model._replace(endgame=model.endgame._replace(vicinity=vicinity))
         near = (jnp.abs(step) <= radius).all()
         wanted &= ~model.local | descent | near | model.unwanted.any()
         squares = vicinities.squared_distances(model.bundle, model.centre, radius)
         unwanted |= model.local & (squares > 1)
     if not problem.convex:
-        slack = levels.aim / 10 + 4 * noise + 4 * problem.eps * levels.magnitude
+        slack = levels.aim / 10 + 4 * noise + 2 * blur
         seen = pieces.concavity(model.bundle, answer, slack, problem.eps)
-        eta, cuts = jnp.maximum(seen, 0.8 * model.eta), model.bundle.cuts
+        eta, cuts = jnp.maximum(seen, _FADING * model.eta), model.bundle.cuts
         bundle = model.bundle._replace(cuts=cuts._replace(eta=jnp.maximum(cuts.eta, eta)))
         model = model._replace(bundle=bundle, eta=eta)
-    bundle = lax.cond(
-        wanted,
-        lambda bundle: bundles.add(bundles.drop(bundle, unwanted), answer),
-        lambda bundle: bundle,
-        model.bundle,
-    )
+    bundle = when(wanted, lambda b: bundles.add(bundles.drop(b, unwanted), answer), model.bundle)
     return model._replace(bundle=bundle)
 
 

@@ -4,41 +4,43 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.arrays import dot, ratio
-from .._core.problem import Answer, Minorant
+from .._core.problem import Answer
 from . import bundle as bundles
 from .bundle import Bundle
-from .subproblem import Planes
+from .dual import Planes
 
 # A cut moved by its Hessian keeps at least this share of the curvature's effect as its error.
 _DISTRUST = 0.15
 
 
-def linear(bundle: Bundle, centre: Minorant, slack: Array, eta: Array | None) -> Planes:
-    """The cuts of f + eta |y - centre|^2 / 2; of f itself if eta is None.
+def linear(
+    bundle: Bundle, centre: Array, value: Array, slack: Array, eta: Array | None
+) -> tuple[Planes, Array | None]:
+    """The cuts of f + eta |y - centre|^2 / 2, and that eta; of f itself if eta is None.
 
     eta is raised until no error is negative (Hare, Sagastizabal and Solodov 2016). One that
     rounding or `slack` can explain is no sign of concavity.
     """
     cuts = bundle.cuts
-    errors, rounding = bundles.errors(bundle, centre.point, centre.value)
+    errors, rounding = bundles.errors(bundle, centre, value)
     deficit = jnp.maximum(-errors - rounding - slack, 0)
     errors = jnp.maximum(errors, 0) + rounding
     if eta is None:
-        return Planes(cuts.slope, errors + deficit, bundle.used)
-    offsets = cuts.point - centre.point[None, :]
+        return Planes(cuts.slope, errors + deficit, bundle.used), None
+    offsets = cuts.point - centre[None, :]
     squares = (offsets**2).sum(1) + cuts.spread
     eta = jnp.maximum(eta, 3 * jnp.where(bundle.used, ratio(2 * deficit, squares), 0).max())
     # A cut from a concave stretch must not regain trust when eta falls.
     errors += jnp.maximum(eta, cuts.eta) * squares / 2 - deficit
-    return Planes(cuts.slope + eta * offsets, errors, bundle.used)
+    return Planes(cuts.slope + eta * offsets, errors, bundle.used), eta
 
 
 def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float) -> Array:
     """The least eta under which the answer and each stored cut agree with a convex function."""
-    cuts = bundle.cuts
-    offsets, rise = answer.point[None, :] - cuts.point, answer.value - cuts.value
-    old, new = cuts.slope * offsets, answer.slope[None, :] * offsets
-    size = jnp.abs(cuts.value) + jnp.abs(answer.value) + (jnp.abs(old) + jnp.abs(new)).sum(1)
+    cuts, (value, slope) = bundle.cuts, map(bundle.own, (answer.terms or answer.cut)[1:])
+    offsets, rise = answer.point[None, :] - cuts.point, value - cuts.value
+    old, new = cuts.slope * offsets, slope * offsets
+    size = jnp.abs(cuts.value) + jnp.abs(value) + (jnp.abs(old) + jnp.abs(new)).sum(1)
     deficit = jnp.maximum(old.sum(1) - rise, rise - new.sum(1)) - 100 * eps * size - slack
     telling = bundle.used & (cuts.spread == 0) & (cuts.doubt == 0) & answer.finite & (deficit > 0)
     return jnp.where(telling, ratio(2 * deficit, (offsets**2).sum(1)), 0).max()

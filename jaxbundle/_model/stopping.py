@@ -6,76 +6,88 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, ratio
-from .subproblem import Planes, Step
+from .._core.arrays import blank, counter, dot, ratio
+from .dual import Dual, Step
 
 # In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which
 # probing begins, and the decrease that a probe must promise. The distance between the first two
 # lets a few cuts surround the centre.
 _BOUND, FLAT, _PROBE = 8, 0.3, 4
+# The values of t that one search may try.
+_TRIES = 8
+
+
+class Verdict(NamedTuple):
+    bound: Array  # on the gap, to compare with the aim
+    certified: Array
 
 
 class Test(NamedTuple):
     """E + <|G|, reach> bounds the gap, if a minimizer lies within the reach."""
 
-    cuts: Planes
+    slopes: Array
     aim: Array
+    least_error: Array  # below which E is not believed
     reach: Array
     least_reach: Callable[[Array], Array]
     eps: float
     probed: Array
 
-    def verdict(self, step: Step) -> tuple[Array, Array]:
-        """The bound, to compare with the aim, and whether it is a certificate.
-
-        The reach is a guess, so that takes two failed probes too, unless G is zero to rounding.
-        """
-        sizes, slope = dot(step.weights, jnp.abs(self.cuts.slopes)), jnp.abs(step.slope)
-        bound = (step.error + dot(slope, jnp.maximum(self.reach, self.least_reach(sizes)))) / _BOUND
+    def verdict(self, step: Step) -> Verdict:
+        """The reach is a guess, so a stop takes failed probes too, unless G is zero to rounding."""
+        sizes, slope = dot(step.weights, jnp.abs(self.slopes)), jnp.abs(step.slope)
+        reach = jnp.maximum(self.reach, self.least_reach(sizes))
+        bound = (jnp.maximum(step.error, self.least_error) + dot(slope, reach)) / _BOUND
         exact = (slope <= 100 * self.eps * sizes).all()
-        return bound, (bound <= self.aim) & (exact | self.probed)
+        return Verdict(bound, (bound <= self.aim) & (exact | self.probed))
+
+
+class Search(NamedTuple):
+    work: Any  # of the dual
+    t: Array
+    tries: Array
+    step: Step
+    verdict: Verdict
 
 
 def worthwhile_step(
-    solve: Callable[[Array, Step], Step],
-    guess: Step,
-    t: Array,
-    test: Test,
-    probing: Array,
-    futile: Array,
-) -> tuple[Step, Array, tuple[Array, Array]]:
+    dual: Dual, work: Any, t: Array, test: Test, probing: Array, daring: Array
+) -> Search:
     """A solution of the subproblem, its t, and the test's verdict on it.
 
     A small t makes the predicted decrease small anywhere. So when that falls below the aim and the
-    test fails, t grows until the model promises a decrease that is worth a call.
+    test fails, t grows until the model promises a decrease that is worth a call: `daring` times
+    the usual one. This is the only loop of an iteration: a trip is a few pivots at whatever t.
     """
-    # The verdict holds for any multipliers. So after `futile` calls it is worth trying a t at which
-    # the QP's rounding blurs the errors, since that resolves a smaller G.
-    daring = jnp.where(futile >= 4, 1 << (2 * (futile % 5)), 1).astype(t.dtype)
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, t, _, growth, tries = carry
-        t = t * growth
-        step = _with_true_rounding(solve(t, step), test.cuts)
-        bound, certified = test.verdict(step)
-        room = ratio(daring * test.aim, 8 * step.rounding, jnp.inf)
-        quadratic = jnp.maximum(step.decrease - step.error, 0)
-        growth = jnp.minimum(jnp.clip(ratio(2 * test.aim, quadratic, jnp.inf), 4, 1000), room)
-        wanted = jnp.where(probing | (tries > 0), _PROBE, FLAT) * test.aim * daring
-        growth = jnp.where((step.decrease < wanted) & (growth > 2), growth, 1)
-        # With too large a t, the QP's rounding drowns the errors of the cuts.
-        drowned = (step.decrease < 8 * step.rounding) & (room < 0.5)
-        growth = jnp.where(certified, 1, jnp.where(drowned, jnp.maximum(room, 0.01), growth))
-        return step, t, (bound, certified), growth, tries + 1
+    def judge(work: Any, t: Array, tries: Array) -> tuple[Step, Verdict, Array]:
+        step = dual.step(t, work)
+        verdict = test.verdict(step)
+        wanted = jnp.where(probing | (tries > 0), _PROBE, FLAT) * daring
+        growth = _growth(step, test.aim, wanted, daring)
+        return step, verdict, jnp.where(verdict.certified | (tries + 1 >= _TRIES), 1, growth)
 
-    return lax.while_loop(
-        lambda carry: (carry[4] == 0) | ((carry[3] != 1) & (carry[4] < 8)),
-        attempt,
-        (guess, t, (jnp.zeros_like(t), jnp.asarray(False)), jnp.ones_like(t), counter()),
-    )[:3]
+    def trip(search: Search) -> Search:
+        work, t, tries = dual.advance(search.t, search.work), search.t, search.tries
+        step, verdict, growth = lax.cond(
+            work.finished,
+            lambda: judge(work, t, tries),
+            lambda: (search.step, search.verdict, jnp.ones_like(t)),
+        )
+        tries += work.finished.astype(jnp.int32)
+        return Search(dual.reopened(work, growth != 1), t * growth, tries, step, verdict)
+
+    step = blank(dual.step, t, work)
+    start = Search(work, t, counter(), step, Verdict(jnp.zeros_like(t), jnp.asarray(False)))
+    return lax.while_loop(lambda search: ~search.work.finished, trip, start)
 
 
-def _with_true_rounding(step: Step, cuts: Planes) -> Step:
-    """A cut much steeper than the active ones feels more of the QP's rounding than they do."""
-    heights = jnp.where(cuts.used, dot(cuts.slopes, step.direction) - cuts.errors, -jnp.inf)
-    return step._replace(rounding=jnp.maximum(step.rounding, (heights.max() + step.decrease) / 4))
+def _growth(step: Step, aim: Array, wanted: Array, daring: Array) -> Array:
+    """The factor on t towards a predicted decrease of `wanted` aims; 1 if the step will do."""
+    room = ratio(daring * aim, 8 * step.rounding, jnp.inf)
+    quadratic = jnp.maximum(step.decrease - step.error, 0)
+    growth = jnp.minimum(jnp.clip(ratio(2 * aim, quadratic, jnp.inf), 4, 1000), room)
+    growth = jnp.where((step.decrease < wanted * aim) & (growth > 2), growth, 1)
+    # With too large a t, the QP's rounding drowns the errors of the cuts.
+    drowned = (step.decrease < 8 * step.rounding) & (room < 0.5)
+    return jnp.where(drowned, jnp.maximum(room, 0.01), growth)

@@ -101,7 +101,7 @@ def project(problem: Problem, x: Array) -> Array:
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, best, rounds = carry
-        x = clip(problem, x + subproblem.to_feasible(problem, x))
+        x = clip(problem, x + subproblem.projection(problem, x)[0])
         # Over an empty set the multipliers diverge, and x may be anywhere.
         closer = (distance(x) < distance(best)) | (feasible(problem, x) & (distance(x) < limit))
         return x, jnp.where(closer, x, best), rounds + 1

@@ -9,7 +9,7 @@ from .._core.arrays import dot, ratio, select
 from .._core.problem import Minorant, Problem
 from .._core.stored import stored
 from .bundle import Bundle, sizes
-from .subproblem import Step
+from .dual import Step
 
 
 @stored("confirming value radius purged")
@@ -54,7 +54,7 @@ def confine(
     `passed`, and once in a `stall`, which they may have caused.
     """
     squares = squared_distances(bundle, centre, radius)
-    distant = ~vicinity.confirming & (dot(bundle.weights, squares) > 1)
+    distant = ~vicinity.confirming & (dot(bundle.weights, squares) > bundle.groups.count)
     begins, purges = distant & passed, distant & stall & ~vicinity.purged
     purged = vicinity.purged | purges
     vicinity = select(begins, Vicinity(begins, centre.value, radius, purged), vicinity)

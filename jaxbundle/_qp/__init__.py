@@ -1,6 +1,20 @@
-"""The quadratic program over a simplex. It knows nothing of bundles."""
+"""The quadratic program over a product of simplices. It knows nothing of bundles."""
 
-from .program import Program
-from .solve import Solution, solve
+from .active_set import Solution, advance, minimize, reopened, start
+from .factor import Factor
+from .program import Groups, Program
+from .vectors import Gram, Rows, Vectors
 
-__all__ = ["Program", "Solution", "solve"]
+__all__ = [
+    "Factor",
+    "Gram",
+    "Groups",
+    "Program",
+    "Rows",
+    "Solution",
+    "Vectors",
+    "advance",
+    "minimize",
+    "reopened",
+    "start",
+]

@@ -1,63 +1,137 @@
-"""A factor Z of the inverse of the working block, kept through additions and removals.
+"""The factor Z of the working face, kept through all that happens to the program.
 
-The working block is Q + rho 11' on the members, and its inverse is Z'Z. The second term is
-constant on the simplex, and makes the block definite for affinely independent vectors. Updating Z
-takes plain loops only, which XLA fuses; a call to LAPACK at each pivot would split the loop.
+The *members* are the weights that may move. The rows of Z are directions that move members only and
+keep the sum of each group. They span the face, and are orthonormal under the Gram matrix
+Q = (<g_i, W g_j>). So the Newton step on the face is -Z'Z times the gradient.
+
+Z depends neither on the linear term, nor on a vector added to all g_j of a group. Each update is a
+few products with vectors, which XLA fuses; a call to LAPACK at each pivot would split the loop.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from .._core.arrays import dot, entry, indicator, outer, ratio, with_entry
-from .program import Program
+from .._core.arrays import counter, diagonal, dot, entry, indicator, outer, ratio, with_entry
+from .._core.stored import stored
+from .program import Program, positions
 
 
+@stored("matrix members rank fits")
 class Factor(NamedTuple):
-    matrix: Array  # Z; its rows and columns are zero outside the members
+    matrix: Array  # Z; zero beyond its rank, and outside the members
     members: Array
-    rho: Array
+    rank: Array
+    fits: Array  # if false, the other fields mean nothing
 
 
-def natural_rho(lengths: Array, weights: Array) -> Array:
-    """The size of the terms in w'Qw: a rho far from it drowns either Q or the constraint."""
-    rho = dot(weights, lengths) ** 2
-    return jnp.where(rho > 0, rho, jnp.finfo(rho.dtype).tiny ** 0.5)
+def blank(count: int, dimension: int, dtype: jnp.dtype) -> Factor:
+    """For `count` vectors. There is room for one dependent direction."""
+    matrix = jnp.zeros((min(count, dimension + 1), count), dtype)
+    return Factor(matrix, jnp.zeros(count, bool), counter(), jnp.asarray(False))
 
 
-def extend(program: Program, factor: Factor, members: Array) -> Factor:
-    """Border the block with each new member in turn, up to the first dependent one.
+def clear(share: Array) -> Array:
+    """Whether a pivot keeps enough digits of the square that it is this share of."""
+    return share > jnp.finfo(share.dtype).eps ** 0.5
 
-    That gets a tiny pivot. The Newton step then runs along the dependency until the ratio test
-    removes a member. A second tiny pivot would be computed from noise.
+
+def row_for(program: Program, factor: Factor, weights: Array, new: Array) -> tuple[Array, Array]:
+    """The row with which a weight joins the face, and the share of its square that is new, or 0.
+
+    This is Gram-Schmidt, repeated if the first pass cancels. A dependent vector gets a huge row,
+    which must be removed again before any other is added.
     """
-    ones, info = program.ones(), jnp.finfo(factor.matrix.dtype)
-    indices = jnp.arange(ones.size, dtype=jnp.int32)
-    missing = jnp.where(members & ~factor.members, indices, ones.size)
+    vectors, info = program.vectors, jnp.finfo(weights.dtype)
+    givers = jnp.where(factor.members & program.groups.fellows(new), weights + info.eps**2, 0)
+    edge = indicator(positions(weights) == new, weights) - givers * ratio(1, givers.sum())
 
-    def border(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, index, _ = carry
-        column = entry(program.gram, index) + factor.rho * entry(ones, index) * ones
-        image, square = dot(matrix, column), entry(column, index)
-        pivot = jnp.maximum(square - dot(image, image), info.eps * square + info.tiny)
-        row = (indicator(indices == index, ones) - dot(image, matrix)) * lax.rsqrt(pivot)
-        matrix = with_entry(matrix, index, row)
-        following = jnp.where(indices > index, missing, ones.size).min()
-        return matrix, following, pivot > info.eps**0.8 * square
+    def orthogonalize(row: Array) -> tuple[Array, Array, Array]:
+        total, image = vectors.combine(row)
+        square, overlap = dot(total, image), dot(factor.matrix, vectors.products(image))
+        return row - dot(overlap, factor.matrix), square - dot(overlap, overlap), square
 
-    start = factor.matrix, missing.min(), jnp.asarray(True)
-    matrix, left, _ = lax.while_loop(lambda c: (c[1] < ones.size) & c[2], border, start)
-    return Factor(matrix, factor.members | (missing < left), factor.rho)
+    def sweep(carry: Any, first: Array) -> tuple[Any, Array]:
+        row, pivot, square = carry
+        again = first | (~clear(ratio(pivot, square)) & (factor.rank < vectors.dimension))
+        carry = lax.cond(again, lambda: orthogonalize(row), lambda: carry)
+        return carry, carry[2]
+
+    (row, pivot, _), squares = lax.scan(sweep, (edge, edge[0], edge[0]), jnp.arange(2) == 0)
+    least = vectors.resolution(squares[0], entry(vectors.lengths, new)) + info.tiny**0.5
+    new = (factor.rank < vectors.dimension) & (pivot > least)
+    return row * lax.rsqrt(jnp.where(new, pivot, info.eps * least)), jnp.where(
+        new, pivot / squares[0], 0
+    )
 
 
-def remove(factor: Factor, index: Array) -> Factor:
-    """Reflect the member's column onto its own row, then clear both."""
-    matrix, members, rho = factor
-    unit = jnp.arange(members.size) == index
-    column = entry(matrix.T, index) * jnp.sqrt(rho)
-    length, own = jnp.sqrt(dot(column, column)), entry(column, index)
-    normal = column + jnp.where(unit, jnp.where(own < 0, -length, length), 0)
-    scaled = jnp.where(unit, 0, column * ratio(1, length * (length + jnp.abs(own))))
-    matrix = matrix - outer(scaled, dot(normal, matrix))
-    return Factor(jnp.where(unit[:, None] | unit[None, :], 0, matrix), members & ~unit, rho)
+def bordered(factor: Factor, new: Array, row: Array) -> Factor:
+    """With one more member; unchanged if `new` is negative."""
+    row = jnp.where(new >= 0, row, entry(factor.matrix, factor.rank))
+    members = factor.members | (positions(row) == new)
+    rank = factor.rank + (new >= 0).astype(jnp.int32)
+    return Factor(with_entry(factor.matrix, factor.rank, row), members, rank, factor.fits)
+
+
+def without(factor: Factor, member: Array) -> Factor:
+    """Reflect the rows until only the last one moves this member, and drop that.
+
+    The last row is the newest. If it is huge, none of its rounding stays behind.
+    """
+    matrix, last = factor.matrix, factor.rank - 1
+    is_last = positions(matrix) == last
+    is_member = positions(factor.members) == member
+    column = lax.dynamic_index_in_dim(matrix, member, 1, False, allow_negative_indices=False)
+    length, own = jnp.sqrt(dot(column, column)), entry(column, last)
+    column *= ratio(1, length)
+    normal = column + jnp.where(is_last, jnp.where(own < 0, -1, 1).astype(own.dtype), 0)
+    matrix -= outer(column * ratio(length, length + jnp.abs(own)), dot(normal, matrix))
+    matrix = jnp.where(is_last[:, None] | is_member[None, :], 0, matrix)
+    return Factor(matrix, factor.members & ~is_member, last, factor.fits)
+
+
+def revised(factor: Factor, p: Array, q: Array) -> Factor:
+    """For the Gram matrix Q + p q' + q p'.
+
+    Under it the rows have the products I + x x' - y y' with x and y orthogonal, and the inverse
+    square root of that makes them orthonormal again.
+    """
+    a, b = dot(factor.matrix, p), dot(factor.matrix, q)
+    balance = jnp.sqrt(ratio(jnp.sqrt(dot(b, b)), jnp.sqrt(dot(a, a))))
+    a, b = a * balance * 0.5**0.5, b * ratio(0.5**0.5, balance)
+    x, y = a + b, a - b
+    longer = jnp.sqrt(1 + dot(x, x))
+    shorter = jnp.sqrt(jnp.maximum(1 - dot(y, y), jnp.finfo(p.dtype).eps))
+    shrunk = outer(x / (longer * (1 + longer)), dot(x, factor.matrix))
+    stretched = outer(y / (shorter * (1 + shorter)), dot(y, factor.matrix))
+    return factor._replace(matrix=factor.matrix - shrunk + stretched)
+
+
+def anchored(program: Program, weights: Array, like: Factor) -> Factor:
+    """The factor of a vertex: the heaviest weight of each group."""
+    anchors = program.groups.leaders(jnp.where(weights > 0, jnp.abs(2 - weights), jnp.inf))
+    return Factor(jnp.zeros_like(like.matrix), anchors, counter(), jnp.asarray(True))
+
+
+def by_cholesky(program: Program, weights: Array, like: Factor) -> Factor:
+    """The factor of the weights' support, as far as that is clearly independent. This is cubic."""
+    groups, anchors = program.groups, anchored(program, weights, like).members
+    rows, eps = len(like.matrix), jnp.finfo(weights.dtype).eps
+    held, chosen = lax.top_k(jnp.where(anchors, 0, weights), rows)
+    givers = anchors[None, :] & (groups.index[chosen][:, None] == groups.index[None, :])
+    edges = indicator(chosen[:, None] == positions(weights)[None, :], held) - indicator(
+        givers, held
+    )
+    gram = program.vectors.gram(edges)
+    wanted = (held > 0) & (diagonal(gram) > 0)
+    scales = jnp.where(wanted, lax.rsqrt(diagonal(gram)), 0)
+    # The shift lets the factorization pass a dependent vector, where the rows then end.
+    shift = jnp.diag(jnp.where(wanted, 2 * rows**0.5 * eps, 1))
+    lower = lax.linalg.cholesky(gram * outer(scales, scales) + shift, symmetrize_input=False)
+    order = positions(held)
+    rank = jnp.where(wanted & (diagonal(lower) ** 2 > eps**0.75), rows - 1, order).min()
+    matrix = solve_triangular(lower, scales[:, None] * edges, lower=True)
+    members = anchors | jnp.zeros_like(anchors).at[chosen].set(order < rank)
+    return Factor(jnp.where((order < rank)[:, None], matrix, 0), members, rank, jnp.asarray(True))

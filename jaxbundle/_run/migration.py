@@ -3,12 +3,15 @@
 A state may be traced, so its format is read from its keys, and every step is array code.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.tracing import is_traced
+from .._metrics.limited import Limited
 
 FORMAT = 2
 # From format 2 on, one key spells the number.
@@ -39,8 +42,49 @@ def migrated(state: Any, like: Mapping[str, Any], name: str) -> Entries:
 def _from_1(state: Entries, like: Mapping[str, Any]) -> Entries:
     """Keys begin with "progress." in the state of a solve, and lack that in the optax state."""
     state = {key: entry for key, entry in state.items() if np.size(entry)}
+    state = _bundle_from_1(state, like)
     version = state["format_version"]
     return state | {"format_version": version + 1, MARK: version * 0}
+
+
+def _renamed(key: str) -> str:
+    return re.sub(r"\bmodel\.(probing|probes|futile|vicinity)\b", r"model.endgame.\1", key)
+
+
+def _bundle_from_1(state: Entries, like: Mapping[str, Any]) -> Entries:
+    """The QP's factor is now carried, bounds have multipliers under any full metric, and beyond
+    250 variables (100 with constraints) the default bundle and metric have grown.
+    """
+    state = {_renamed(key): entry for key, entry in state.items()}
+    if "x0" not in state or np.shape(state["x0"]) != like["x0"].shape:
+        return state  # of another problem, which the caller reports
+    for key, wanted in like.items():
+        if key not in state:
+            # A factor of zeros is marked to be rebuilt.
+            if ".carried." in key or key.endswith(".normals"):
+                state[key] = np.zeros(wanted.shape, wanted.dtype)
+        elif key.endswith(".metric.factor") and np.ndim(state[key]) < len(wanted.shape):
+            pairs = [state.pop(key.removesuffix("factor") + n, None) for n in ("moves", "changes")]
+            state[key] = _full_factor(state[key], *pairs)
+        elif re.search(r"\.bundle\.|\.(unwanted|normals)$", key):
+            state[key] = _padded(state[key], wanted.shape[0], repeat=".cuts." in key)
+    return state
+
+
+def _padded(entry: Any, length: int, repeat: bool) -> Any:
+    if len(entry) >= length:
+        return entry
+    widths = [(0, length - len(entry))] + [(0, 0)] * (np.ndim(entry) - 1)
+    return jnp.pad(entry, widths, mode="edge" if repeat else "constant")
+
+
+def _full_factor(factor: Any, moves: Any, changes: Any) -> Any:
+    """B with B B' = W, for a diagonal or a limited-memory metric."""
+    if moves is None:
+        return jnp.diag(factor)
+    axes = jnp.eye(len(factor), dtype=factor.dtype)
+    root = jnp.linalg.cholesky(Limited(*map(jnp.asarray, (factor, moves, changes))).gram(axes))
+    return jnp.where(jnp.isfinite(root).all(), root, jnp.diag(factor))
 
 
 def reverted(state: Entries, old: Mapping[str, Any]) -> Entries:
@@ -50,5 +94,6 @@ def reverted(state: Entries, old: Mapping[str, Any]) -> Entries:
     """
     if MARK in old:
         return state
-    kept = {key: state.get(key, entry) for key, entry in old.items()}
+    kept = {key: state.get(_renamed(key), entry) for key, entry in old.items()}
+    kept |= {key: kept[key][: len(old[key])] for key in old if key.endswith(".normals")}
     return kept | {"format_version": old["format_version"]}

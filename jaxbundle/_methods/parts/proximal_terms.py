@@ -1,0 +1,223 @@
+"""The four proximal terms of `ProximalBundle`. Each chooses its metric and t, and learns them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._core.arrays import counter, dot, norm, ratio, select, when
+from ..._core.problem import Answer, Problem
+from ..._core.stored import stored
+from ..._metrics import curvature, limited, updates
+from ..._metrics.base import Dense, Diagonal
+from ..._model import bundle as bundles
+from ..._model import model as models
+from ..._model import planes as pieces
+from ..._model import subproblem
+from ..._model.model import Candidate, Model
+from ..._model.subproblem import Carried, Planes
+from . import step_size
+from .step_size import Rule
+
+# A gain of this many aims shows that the solve is not yet closing.
+_REAL_GAIN = 10
+# The closing calls after which a learned metric is reset, and between further resets.
+_RESET, _PERIOD = 5, 40
+# One BFGS update multiplies <v, W v> by at least this after a descent step, or after a null step,
+# and by at most this.
+_LEAST_DESCENT, _LEAST_NULL, _MOST = 0.45, 0.1, 20
+# Null steps in a row, beyond the capacity, after which the metric stays fixed.
+_LONG_RUN = 10
+# Hessians no longer move the cuts after this many closing calls, or null steps in a row.
+_UNMOVED, _UNMOVED_RUN = 2, 8
+
+
+@stored("model metric carried t stretch candidate streak closing")
+class State(NamedTuple):
+    model: Model
+    metric: Any
+    carried: Carried | None
+    t: Array
+    stretch: Array  # of the whole "hessian" metric, by the stopping test
+    candidate: Candidate
+    streak: Array
+    closing: Array  # probes and futile calls since the last real gain
+
+
+class Outcome(NamedTuple):
+    """A call, as seen from the centre that proposed it."""
+
+    answer: Answer
+    descent: Array
+    gain: Array
+    error: Array  # of the new cut
+    aim: Array
+    telling: Array  # it was a step, and so says something about t
+
+    @property
+    def real_gain(self) -> Array:
+        return self.descent & (self.gain > _REAL_GAIN * self.aim)
+
+
+class Scalar:
+    """I / t."""
+
+    rule = Rule(descent=0.03, most=10, run=2, far=10, least=0.1)
+
+    def plain(self, factor: Array) -> Any:
+        """The metric of this kind with W = diag(factor)^2."""
+        return Diagonal(factor)
+
+    def unit(self, answer: Answer) -> Array:
+        """The first factor. It keeps products of slopes near 1, whatever the scale of f."""
+        return ratio(1, norm(answer.slope), 1)
+
+    def carried(self, problem: Problem, metric: Any, capacity: int) -> Carried | None:
+        return subproblem.carried(problem, metric, capacity)
+
+    def propose(self, problem: Problem, state: State, noise: float) -> State:
+        model, candidate, carried = models.propose(
+            problem, state.model, state.metric, state.t, state.carried, noise
+        )
+        return state._replace(model=model, carried=carried, t=candidate.t, candidate=candidate)
+
+    def learn(self, problem: Problem, state: State, outcome: Outcome) -> State:
+        """The state with the next metric and t. Its model has not seen the answer yet."""
+        return state._replace(t=self._next_t(problem, state, outcome, state.candidate.decrease))
+
+    def _next_t(self, problem: Problem, state: State, outcome: Outcome, predicted: Array) -> Array:
+        quality, error = ratio(outcome.gain, predicted), ratio(outcome.error, predicted)
+        factor = step_size.factor(self.rule, quality, error, outcome.descent, state.streak)
+        bundle = state.model.bundle
+        if bundle.capacity < problem.size + 2 * bundle.groups.count:
+            factor *= step_size.crowded(outcome.descent, state.streak, bundle.weights)
+        return jnp.where(outcome.telling, state.t * factor * state.candidate.fraction, state.t)
+
+    def _reset(self, problem: Problem, state: State) -> tuple[Any, Array]:
+        """The metric of the stopping test, and its t. A metric that has shrunk across the kinks
+        hardly sees the aggregate there, and so never brings it to zero.
+        """
+        model = state.model
+        levels, reach = models.accuracy(problem, model), models.reach(problem, model)
+        reach = jnp.where(model.gauge.steepest > 0, reach, 1e-3 * reach.max())
+        # In units of f the products of slopes are near 1 again.
+        reach = ratio(reach, levels.magnitude, 1)
+        size = jnp.maximum(((reach * state.candidate.slope) ** 2).sum(), problem.tol**2)
+        return self.plain(reach), levels.aim / size
+
+
+def _closing(state: State, outcome: Outcome) -> Array:
+    return jnp.where(outcome.real_gain, 0, state.closing + counter(state.model.endgame.begun))
+
+
+class Bfgs(Scalar):
+    """M / t, with a BFGS update after descent and null steps. That leaves less to t."""
+
+    rule = Rule(descent=0.1, most=5, run=2, far=3, least=0.6)
+
+    def plain(self, factor: Array) -> Any:
+        return Dense(jnp.eye(factor.size, dtype=factor.dtype) * factor[None, :])
+
+    def learn(self, problem: Problem, state: State, outcome: Outcome) -> State:
+        model, candidate, descent = state.model, state.candidate, outcome.descent
+        whole = outcome.telling & (candidate.fraction == 1)
+        # A long run of null steps is sure to end only under a fixed metric.
+        fixed = ~descent & (state.streak <= -_LONG_RUN - model.bundle.capacity)
+        change = jnp.where(whole & ~fixed, outcome.answer.slope - model.centre.slope, 0)
+        t = self._next_t(problem, state, outcome, candidate.decrease)
+        # Steps that only work off old errors show that the metric has shrunk too far.
+        t *= jnp.where(whole & descent & (candidate.error > 0.9 * candidate.decrease), 1.5, 1)
+        closing, least = _closing(state, outcome), jnp.where(descent, _LEAST_DESCENT, _LEAST_NULL)
+        metric, carried = self._updated(state, change, least.astype(t.dtype))
+        due = (closing % _PERIOD == _RESET) & (closing > state.closing) & (t > 0)
+        metric, t = when(due, lambda _: self._reset(problem, state), (metric, t))
+        carried = carried and carried.unless(due)
+        return state._replace(metric=metric, carried=carried, t=t, closing=closing)
+
+    def _updated(self, state: State, change: Array, least: Array) -> tuple[Any, Carried | None]:
+        image = -state.candidate.slope
+        metric, move, partner = updates.bounded_bfgs(state.metric, image, change, least, _MOST)
+        return metric, state.carried and state.carried._replace(move=move, partner=partner)
+
+
+class LimitedBfgs(Bfgs):
+    """The same from the last few pairs."""
+
+    rule = Rule(descent=0.03, most=10, run=2, far=10, least=0.2)
+
+    def plain(self, factor: Array) -> Any:
+        return limited.without_pairs(factor)
+
+    def _updated(self, state: State, change: Array, least: Array) -> tuple[Any, Carried | None]:
+        image = -state.candidate.slope
+        return limited.bounded_bfgs(state.metric, image, change, least, _MOST), None
+
+
+class Hessian(Scalar):
+    """Q + I / t, where Q is the mean of the cuts' Hessians, which also carry them to the centre."""
+
+    rule = Rule(descent=0.02, most=25, run=1.25, far=25, least=0.2)
+    plain = Bfgs.plain
+
+    def unit(self, answer: Answer) -> Array:
+        return jnp.ones_like(answer.value)
+
+    def carried(self, problem: Problem, metric: Any, capacity: int) -> None:
+        """Q is new at each call."""
+
+    def propose(self, problem: Problem, state: State, noise: float) -> State:
+        model, t = state.model, state.t
+        mean = bundles.average(model.bundle, model.bundle.cuts.hessian)
+        metric = curvature.metric(mean, jnp.where(t > 0, t, 1))
+        metric = select(state.closing >= _RESET, state.metric, metric)
+        # A long run of null steps needs true cuts to end.
+        moved = (state.closing < _UNMOVED) & (state.streak > -_UNMOVED_RUN)
+        model, candidate, _ = models.propose(
+            problem, model, metric, state.stretch, None, noise, (moved, _moved_planes(model))
+        )
+        # Moved cuts are no certificate.
+        candidate = candidate._replace(error=jnp.where(moved, jnp.inf, candidate.error))
+        return state._replace(model=model, stretch=candidate.t, candidate=candidate)
+
+    def learn(self, problem: Problem, state: State, outcome: Outcome) -> State:
+        predicted, factor = _second_order(state, outcome)
+        t = self._next_t(problem, state, outcome, predicted) * jnp.where(outcome.telling, factor, 1)
+        flat = ~state.model.endgame.probing & (state.candidate.decrease < outcome.aim)
+        closing, was_reset = _closing(state, outcome) + counter(flat), state.closing >= _RESET
+        metric, stretch = select(
+            (closing >= _RESET) & ~was_reset,
+            self._reset(problem, state),
+            (state.metric, jnp.where(outcome.real_gain, 1, state.stretch)),
+        )
+        t = jnp.where(was_reset, state.t, jnp.where(outcome.real_gain, t * state.stretch, t))
+        return state._replace(metric=metric, t=t, stretch=stretch, closing=closing)
+
+
+def _moved_planes(model: Model) -> Planes:
+    bundle, centre = model.bundle, model.centre
+    assert bundle.cuts.hessian is not None
+    errors, rounding = bundles.errors(bundle, centre.point, centre.value)
+    offsets = centre.point[None, :] - bundle.cuts.point
+    slopes, errors = jax.vmap(pieces.moved)(bundle.cuts.slope, errors, bundle.cuts.hessian, offsets)
+    return Planes(slopes, errors + rounding + 0.004 * model.eta * (offsets**2).sum(1), bundle.used)
+
+
+def _second_order(state: State, outcome: Outcome) -> tuple[Array, Array]:
+    """The decrease predicted with Q, and a factor for t.
+
+    A null step on a known piece adds nothing to a model of moved cuts, so t must shrink instead,
+    far enough for I / t to tell against Q.
+    """
+    answer, candidate = outcome.answer, state.candidate
+    assert answer.hessian is not None
+    step = answer.point - state.model.centre.point
+    whole = -candidate.fraction * dot(candidate.slope, step)
+    own = dot(step, step) / (state.stretch * state.t)
+    slope, error = pieces.moved(answer.slope, outcome.error, answer.hessian, -step)
+    known = ~outcome.descent & (dot(slope, step) - error < -candidate.decrease / 2)
+    factor = jnp.where(known, 0.15 * jnp.minimum(6 * ratio(own, whole, 1), 1), 1)
+    return candidate.decrease - jnp.maximum(whole - own, 0) / 2, factor
+
+
+TERMS = {"scalar": Scalar(), "bfgs": Bfgs(), "lbfgs": LimitedBfgs(), "hessian": Hessian()}

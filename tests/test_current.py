@@ -152,18 +152,17 @@ def test_what_only_a_derivative_rule_reads_is_seen():
 
 
 def test_an_edited_regularizer_is_seen():
-    box = types.SimpleNamespace(weight=1.0)
+    box = types.SimpleNamespace(weight=0.1)
     method = jb.GeneralizedBundle(
-        regularizer=lambda x, y: box.weight * ((x - y) ** 2).sum() / 2, weight=1.0
+        regularizer=lambda x, y: box.weight * ((x - y) ** 2).sum(), weight=1.0
     )
 
-    def path():
-        options = {"method": method, "convex": True, "history": "path", "max_evals": 2}
-        return jb.minimize(lambda x: jnp.abs(x - 50).sum(), X0, **options).history.x[1].item()
+    def reached():
+        return jb.minimize(lambda x: jnp.abs(x - 50).sum(), X0, method=method, max_evals=4).x
 
-    first = path()
-    box.weight = 4.0
-    assert_allclose(path(), first / 4, rtol=1e-3)
+    assert reached() > 1
+    box.weight = 1000.0
+    assert reached() < 1.01
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,9 @@ from .plan import Plan, starter
 from .progress import Bar
 
 _checksum = jax.jit(solve.checksum)
+# Up to this many variables a step takes less time than calling it from Python. On a CPU it is then
+# compiled without LLVM's optimizer, which is half of the wait for a first answer.
+_FEW = 10
 
 
 def run(
@@ -122,6 +125,10 @@ class _Stepper:
         self._plan, self._structure = plan, structure
         self._reply = reply[0].unflatten(reply[1])
         self._packing: Packing  # known once `begin` is traced
+        functions = structure.children()[1].num_leaves  # whose data may be of any size
+
+        quick = plan.layout.size <= _FEW and jax.default_backend() == "cpu" and not functions
+        effort = {"xla_backend_optimization_level": 0} if quick else None
 
         def compiled(name: str, **options: Any) -> Callable[..., Any]:
             @functools.wraps(part := getattr(self, name))
@@ -129,7 +136,7 @@ class _Stepper:
                 with sharding.on_mesh(args):
                     return part(*args)
 
-            return jax.jit(on_mesh, **options)
+            return jax.jit(on_mesh, compiler_options=effort, **options)
 
         self.begin = compiled("_begin")
         self.step = compiled("_step", donate_argnums=1)

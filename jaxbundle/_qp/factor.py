@@ -117,6 +117,8 @@ def anchored(program: Program, weights: Array, like: Factor) -> Factor:
 
 def by_cholesky(program: Program, weights: Array, like: Factor) -> Factor:
     """The factor of the weights' support, as far as that is clearly independent. This is cubic."""
+    # Unless this reads the old factor, XLA lifts it out of the loop of `when`, and always runs it.
+    weights = jnp.where(like.rank >= 0, weights, 0)
     groups, anchors = program.groups, anchored(program, weights, like).members
     rows, eps = len(like.matrix), jnp.finfo(weights.dtype).eps
     held, chosen = lax.top_k(jnp.where(anchors, 0, weights), rows)

@@ -32,6 +32,7 @@ def minimize(
     max_evals: int | None = None,
     has_aux: bool = False,
     recover_primal: bool = False,
+    sum_terms: bool = False,
     history: bool | str = False,
     progress: bool = False,
     resume: dict[str, Any] | None = None,
@@ -53,6 +54,9 @@ def minimize(
         max_evals: The cap on oracle calls: 2000 + 200 n for n variables, and at most 50,000.
         has_aux: `fun` returns `(value, aux)`.
         recover_primal: Average the aux outputs with the final multipliers into `Result.primal`.
+        sum_terms: `fun` returns a vector, whose sum is minimized with a model for each term. The
+            subgradients of an oracle, and the aux outputs to recover, have a row for each term.
+            `convex` then promises that each term is convex.
         history: True records the value at each call; "path" adds points and subgradients.
         progress: Show a tqdm bar.
         resume: The `state` of an earlier result on the same function and arguments.
@@ -71,6 +75,7 @@ def minimize(
         ("convex", convex),
         ("has_aux", has_aux),
         ("recover_primal", recover_primal),
+        ("sum_terms", sum_terms),
         ("progress", progress),
     ]:
         check_flag(name, flag)
@@ -88,6 +93,7 @@ def minimize(
         bounds=sides is not None,
         constraints=bool(linear or nonlinear),
         recover_primal=recover_primal,
+        sum_terms=sum_terms,
     )
     method._check_bounds(sides)
     limit = min(2000 + 200 * layout.size, 50_000) if max_evals is None else int(max_evals)
@@ -109,6 +115,7 @@ def minimize(
         resumed=resume is not None,
         has_aux=bool(has_aux),
         recover_primal=bool(recover_primal),
+        most_groups=method._most_groups(layout.size) if sum_terms else 0,
     )
     return launch(call, limit, resume, bool(progress))
 

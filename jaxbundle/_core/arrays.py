@@ -67,6 +67,13 @@ def nearly_argmin(a: Array) -> Array:
     return (((bits & ~mask) | lax.iota(bits.dtype, a.size)).min() & mask).astype(jnp.int32)
 
 
+def in_groups(a: Array, most: int) -> Array:
+    """The rows in at most this many groups of neighbours, along a new first axis; zeros pad."""
+    size = -(-len(a) // most)
+    padded = jnp.pad(a, [(0, -len(a) % size)] + (a.ndim - 1) * [(0, 0)])
+    return padded.reshape(len(padded) // size, size, *a.shape[1:])
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 

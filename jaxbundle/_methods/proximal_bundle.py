@@ -6,10 +6,11 @@ from collections.abc import Collection
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import counter, norm, ratio
+from .._core.arrays import counter, norm, ratio, select
 from .._core.problem import Answer, Problem
 from .._model import gauge as gauges
 from .._model import model as models
+from .._model import terms as sums
 from .parts import step_size
 from .parts.base import Method, Proposal, Report, check_choice, check_count, check_real
 from .parts.proximal_terms import TERMS, Outcome, Scalar, State
@@ -45,7 +46,11 @@ class ProximalBundle(Method[State]):
             check_real("noise", self.noise)
 
     def _honours(self) -> Collection[str]:
-        return ("bounds", "constraints", "recover_primal")
+        apart = () if self.metric == "hessian" else ("sum_terms",)
+        return ("bounds", "constraints", "recover_primal", *apart)
+
+    def _most_groups(self, size: int) -> int:
+        return sums.most_groups(size, self.capacity)
 
     def _needs(self) -> Collection[str]:
         return ("hessian",) if self.metric == "hessian" else ()
@@ -60,8 +65,7 @@ class ProximalBundle(Method[State]):
     def _capacity(self, problem: Problem, answer: Answer) -> int:
         if self.capacity is not None:
             return self.capacity
-        # Each further term has a cut at the vertex, and brings one at each call.
-        more = 0 if answer.terms is None else 3 * (answer.terms.value.size - 1)
+        more = 0 if answer.terms is None else sums.SLOTS * (answer.terms.value.size - 1)
         if self.metric == "auto" and problem.size <= _FULL and not problem.frugal:
             return models.vertex_capacity(problem.size) + more
         return models.default_capacity(problem.size, problem.box is not None) + more
@@ -71,7 +75,7 @@ class ProximalBundle(Method[State]):
         unit = term.unit(answer)
         metric = term.plain(jnp.full_like(answer.point, unit))
         return State(
-            model=models.start(problem, answer, metric, capacity),
+            model=models.start(problem, sums.presented(problem, answer), metric, capacity),
             metric=metric,
             carried=term.carried(problem, metric, capacity),
             t=ratio(gauges.first_length(problem, answer), unit * (unit * norm(answer.slope))),
@@ -83,9 +87,13 @@ class ProximalBundle(Method[State]):
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         state = self._term(problem).propose(problem, state, self.noise)
+        if state.model.parts is not None and not problem.convex:
+            state = state._replace(candidate=sums.withheld(state.model, state.candidate))
         return state, Proposal(state.candidate.point, state.candidate.status, state.model.descents)
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
+        if state.model.parts is not None:
+            state, answer = self._by_terms(problem, state, answer)
         term, model, candidate = self._term(problem), state.model, state.candidate
         gain, aim = model.centre.value - answer.value, models.accuracy(problem, model).aim
         descent = models.descends(model, candidate, answer, term.rule.descent)
@@ -105,6 +113,14 @@ class ProximalBundle(Method[State]):
             t=t,
             streak=step_size.streak_after(state.streak, descent),
         )
+
+    def _by_terms(self, problem: Problem, state: State, answer: Answer) -> tuple[State, Answer]:
+        """Without convexity, the first recheck of the centre begins a model of the sum."""
+        model = state.model
+        if not problem.convex:
+            due = state.candidate.recheck & answer.finite & ~model.bundle.collapsed
+            model = select(due, sums.collapse(model), model)
+        return state._replace(model=model), sums.presented(problem, answer, model.bundle.collapsed)
 
     def _report(self, problem: Problem, state: State) -> Report:
         model = state.model

@@ -49,6 +49,16 @@ class Bundle(NamedTuple):
     def groups(self) -> Groups:
         return self.terms or Groups.one(self.capacity)
 
+    @property
+    def collapsed(self) -> Array:
+        """Whether the first term stands for the whole sum."""
+        return (self.groups.index == 0).all()
+
+    def emptied(self) -> "Bundle":
+        """Collapsed, and without cuts."""
+        terms = Groups(0 * self.groups.index, self.groups.count, False)
+        return drop(self, self.used)._replace(terms=terms)
+
     def own(self, stacked: Array) -> Array:
         """For each cut, its term's entry. Without terms there is one for all, with no axis."""
         return stacked[None] if self.terms is None else stacked[self.terms.index]
@@ -103,7 +113,7 @@ def aggregate(bundle: Bundle, centre: Array, value: Array) -> Minorant:
     """The mean of the cuts. It is a minorant under any multipliers, whatever problem gave them."""
     # How the value is split among the terms does not matter to the sum of their errors.
     count = bundle.groups.count
-    parts = value if bundle.terms is None else jnp.full(count, value / count)
+    parts = value if bundle.terms is None else jnp.full(count, value / bundle.weights.sum())
     gaps, rounding = errors(bundle, centre, parts)
     error, slope = average(bundle, (gaps + rounding, bundle.cuts.slope))
     return Minorant(centre, value - error, slope)
@@ -137,22 +147,43 @@ def add(bundle: Bundle, answer: Answer) -> Bundle:
     If too many are active, light ones of one term are merged first. The aggregate cut then stays
     in the model, which is all that convergence needs.
     """
-    count, slots = bundle.groups.count, jnp.arange(bundle.capacity, dtype=jnp.int32)
-    if bundle.terms is None:
-        bundle = when((bundle.weights > 0).all(), _merge, bundle)
-    else:
-        bundle = lax.while_loop(lambda bundle: (bundle.weights == 0).sum() < count, _merge, bundle)
+    if bundle.terms is not None:
+        return _add_terms(bundle, _cuts(answer, 0))
+    bundle = when((bundle.weights > 0).all(), _merge, bundle)
+    idle, dispensable = _idleness(bundle)
+    slots = jnp.arange(bundle.capacity, dtype=jnp.int32)
+    slot = jnp.where(dispensable == dispensable.max(), slots, bundle.capacity).min()
+    cuts, here = _store(bundle.cuts, slot, _cuts(answer, 0)), slots == slot
+    return Bundle(cuts, bundle.used | here, bundle.weights, jnp.where(here, 0, idle))
+
+
+def _idleness(bundle: Bundle) -> tuple[Array, Array]:
+    """After one more addition; and the same with free slots as the most idle."""
     idle = jnp.where(bundle.weights > 0, 0, bundle.idle + 1)
-    dispensable = jnp.where(bundle.used, idle, jnp.iinfo(jnp.int32).max)
-    if bundle.terms is None:
-        slot = jnp.where(dispensable == dispensable.max(), slots, bundle.capacity).min()
-        cuts, here, terms = _store(bundle.cuts, slot, _cuts(answer, 0)), slots == slot, None
-    else:
-        _, chosen = lax.top_k(dispensable, count)
-        cuts = jax.tree.map(lambda a, new: a.at[chosen].set(new), bundle.cuts, _cuts(answer, 0))
-        here = jnp.zeros_like(bundle.used).at[chosen].set(True)
-        terms = Groups(bundle.terms.index.at[chosen].set(slots[:count]), count, False)
-    return Bundle(cuts, bundle.used | here, bundle.weights, jnp.where(here, 0, idle), terms)
+    return idle, jnp.where(bundle.used, idle, jnp.iinfo(jnp.int32).max)
+
+
+def _add_terms(bundle: Bundle, new: Cuts) -> Bundle:
+    """A subproblem often repeats an earlier solution. Its cut then takes the place of its twin."""
+    count, nowhere = bundle.groups.count, bundle.capacity
+    slots, terms = jnp.arange(nowhere, dtype=jnp.int32), jnp.arange(count, dtype=jnp.int32)
+    wanted = (terms == 0) | ~bundle.collapsed
+    bundle = lax.while_loop(lambda b: (b.weights == 0).sum() < wanted.sum(), _merge, bundle)
+    # Equal slopes make equal cuts only of a convex function, which the sum need not be.
+    same = (bundle.cuts.slope == bundle.own(new.slope)).all(1) & bundle.used & ~bundle.collapsed
+    twins = jnp.full(count, nowhere, jnp.int32)
+    twins = twins.at[bundle.groups.index].min(jnp.where(same, slots, nowhere))
+    idle, dispensable = _idleness(bundle)
+    _, spare = lax.top_k(dispensable.at[twins].set(-1, mode="drop"), count)
+    turns = jnp.cumsum(twins == nowhere, dtype=jnp.int32) - 1
+    chosen = jnp.where(wanted & (twins == nowhere), spare[turns], twins)
+
+    def put(stacked: Array, entries: Any) -> Array:
+        return stacked.at[chosen].set(entries, mode="drop")
+
+    cuts, groups = jax.tree.map(put, bundle.cuts, new), put(bundle.groups.index, terms)
+    used, idle = put(bundle.used, True), put(idle, 0)
+    return Bundle(cuts, used, bundle.weights, idle, Groups(groups, count, False))
 
 
 def _store(cuts: Cuts, slot: Array, cut: Cuts) -> Cuts:

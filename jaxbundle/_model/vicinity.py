@@ -54,7 +54,7 @@ def confine(
     `passed`, and once in a `stall`, which they may have caused.
     """
     squares = squared_distances(bundle, centre, radius)
-    distant = ~vicinity.confirming & (dot(bundle.weights, squares) > bundle.groups.count)
+    distant = ~vicinity.confirming & (dot(bundle.weights, squares) > bundle.weights.sum())
     begins, purges = distant & passed, distant & stall & ~vicinity.purged
     purged = vicinity.purged | purges
     vicinity = select(begins, Vicinity(begins, centre.value, radius, purged), vicinity)

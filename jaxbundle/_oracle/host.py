@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from .._core.variables import Layout
-from . import arguments
+from . import arguments, terms
 from .autodiff import split_aux
 
-# The shapes of aux that each oracle gave last. They spare a batch or a resumed solve one call.
+# The shapes that each oracle gave last. They spare a batch or a resumed solve one call.
 _SHAPES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 # A compiled loop that many solves share finds the host of each by its ticket.
 _HOSTS: weakref.WeakValueDictionary[int, "Host"] = weakref.WeakValueDictionary()
@@ -27,31 +27,44 @@ class Host:
     """One solve's oracle. `host(x, arrays)` is the list of the leaves of `shapes`."""
 
     def __init__(
-        self, fn: Callable[..., Any], args: tuple[Any, ...], layout: Layout, has_aux: bool
+        self,
+        fn: Callable[..., Any],
+        args: tuple[Any, ...],
+        layout: Layout,
+        has_aux: bool,
+        sum_terms: bool,
     ) -> None:
-        self._fn, self._layout, self._has_aux = fn, layout, has_aux
+        self._fn, self._layout, self._has_aux, self._sum_terms = fn, layout, has_aux, sum_terms
         self.arrays, self._merge = arguments.split(args)
         self._ahead: list[tuple[Any, Any]] = []  # a call made to learn the shapes, and its answer
         self.shapes: Any = jax.ShapeDtypeStruct((), layout.dtype), None, layout.example
         self.error: BaseException | None = None  # XLA would only pass on its text
 
-    def learn_aux(self, start: Callable[[], Any], recall: bool) -> None:
-        """Learn the shapes of aux by making the first call now, unless they can be recalled."""
-        if not self._has_aux:
+    def learn_shapes(self, start: Callable[[], Any], recall: bool) -> None:
+        """Learn those of aux and of the terms by making the first call now, or recall them."""
+        if not (self._has_aux or self._sum_terms):
             return
         owner = getattr(self._fn, "__self__", self._fn)
-        call = getattr(self._fn, "__func__", None), self._layout, [*map(_shape, self.arrays)]
-        known, aux = None, None
+        kind = getattr(self._fn, "__func__", None), self._has_aux, self._sum_terms
+        call = kind, self._layout, [*map(_shape, self.arrays)]
+        known, shapes = None, None
         with contextlib.suppress(TypeError):  # not every callable has weak references
-            known, aux = _SHAPES.get(owner, (None, None))
+            known, shapes = _SHAPES.get(owner, (None, None))
         if not recall or known != call:
             inputs = [_on_host(a) for a in (start(), *self.arrays)]
             output = self._call(*map(np.copy, inputs))
             self._ahead.append((inputs, output))
-            aux = jax.tree.map(_shape, self._parts(output)[1])
+            shapes = self._shapes_of(*self._parts(output))
             with contextlib.suppress(TypeError):
-                _SHAPES[owner] = call, aux
-        self.shapes = self.shapes[0], aux, self.shapes[2]
+                _SHAPES[owner] = call, shapes
+        self.shapes = shapes
+
+    def _shapes_of(self, values: Any, aux: Any, slopes: Any) -> Any:
+        axis = terms.checked_on_host(values, slopes, self._layout) if self._sum_terms else ()
+        value, slope = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(axis + a.shape, a.dtype), self.shapes[::2]
+        )
+        return value, jax.tree.map(_shape, aux), slope
 
     def __call__(self, x: Any, arrays: Sequence[Any]) -> list[np.ndarray]:
         inputs = [_on_host(a) for a in (x, *arrays)]

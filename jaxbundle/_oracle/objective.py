@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.problem import Answer, first_order_answer
+from .._core.problem import Answer, Minorant, first_order_answer
 from .._core.sharding import replicated
 from .._core.variables import Layout
 from .._metrics.curvature import usable
+from . import terms as sums
 from .autodiff import check_scalar, differentiate, split_aux
 from .host import Line
 from .program import Program, Spent, trace
@@ -25,6 +26,7 @@ Parts = tuple[Callable[..., Any], tuple[Any, ...], Callable[[Any], Array] | None
 class Objective:
     """`traced(data, x)` is a dict of "value", "aux", and any of "slope", "pieces" and "excess".
 
+    For a sum it has the values of the groups as "terms", and supplied subgradients as "slopes".
     The data of a host oracle end with its answer at x.
     """
 
@@ -35,6 +37,8 @@ class Objective:
     value_dtype: Any
     needs: Collection[str]
     recover_primal: bool
+    terms: int  # of a sum that is modelled apart, or 0
+    groups: int  # into which they are joined
 
     @property
     def reusable(self) -> bool:
@@ -47,12 +51,15 @@ class Objective:
             output = self.traced(data, x)
             return output["value"], output
 
-        if self.supplied:
-            output = self.traced(data, x)
-            slope = output["slope"]
+        if self.terms:
+            answer, output = self._by_terms(data, x)
         else:
-            (_, output), slope = differentiate(value_first, x)
-        answer = first_order_answer(x, jnp.asarray(output["value"], x.dtype), slope)
+            if self.supplied:
+                output = self.traced(data, x)
+                slope = output["slope"]
+            else:
+                (_, output), slope = differentiate(value_first, x)
+            answer = first_order_answer(x, jnp.asarray(output["value"], x.dtype), slope)
         if self.recover_primal:
             answer = answer._replace(primal=jax.tree.map(lambda a: _as_float(a, x), output["aux"]))
         if "hessian" in self.needs:
@@ -69,6 +76,34 @@ class Objective:
                 finite=finite, excess=excess.astype(x.dtype), excess_slope=slope
             )
         return answer, jnp.asarray(output["value"], self.value_dtype), output["aux"]
+
+    def _by_terms(self, data: list[Any], x: Array) -> tuple[Answer, dict[str, Any]]:
+        def terms_first(x: Array) -> tuple[Array, Any]:
+            output = self.traced(data, x)
+            return output["terms"], output
+
+        if self.supplied:
+            output = self.traced(data, x)
+            slopes = output["slopes"]
+        else:
+            slopes, output = sums.jacobian(terms_first, x, self.groups)
+        terms = Minorant(x, output["terms"].astype(x.dtype), slopes.astype(x.dtype))
+        answer = first_order_answer(x, output["value"].astype(x.dtype), terms.slope.sum(0))
+        finite = answer.finite & jnp.isfinite((terms.slope**2).sum())
+        return answer._replace(finite=finite, terms=terms), output
+
+    def first_order_of(self, groups: Array, data: list[Any], x: Array) -> tuple[Array, Array]:
+        """The value and the subgradient of the sum of the groups that are marked."""
+
+        def part(x: Array) -> tuple[Array, Any]:
+            output = self.traced(data, x)
+            return jnp.where(groups, output["terms"], 0).sum().astype(x.dtype), output
+
+        if self.supplied:
+            value, output = part(x)
+            return value, jnp.where(groups[:, None], output["slopes"], 0).sum(0)
+        (value, _), slope = differentiate(part, x)
+        return value, slope
 
     def first_order(self, data: list[Any], x: Array) -> tuple[Array, Array]:
         """The value and the subgradient."""
@@ -112,11 +147,25 @@ def build(
     has_aux: bool,
     recover_primal: bool,
     needs: Collection[str],
+    most_groups: int,
 ) -> tuple[Objective, list[Any]]:
     """Trace `fun` and check what it returns. The list holds every array that it depends on.
 
     `from_host` has the shapes of a host oracle's value, aux and subgradient, or is None.
+    `most_groups` is 0 unless `fun` returns the terms of a sum.
     """
+    count = 0
+
+    def as_sum(values: Any, slopes: Any, output: dict[str, Any]) -> Array:
+        nonlocal count
+        values = replicated(sums.checked(values))
+        count, output["terms"] = len(values), sums.grouped(values, most_groups)
+        if recover_primal:
+            sums.check_aux(output["aux"], count)
+        if slopes:
+            rows = replicated(sums.flat_slopes(slopes[0], layout, count))
+            output["slopes"], output["slope"] = sums.grouped(rows, most_groups), rows.sum(0)
+        return output["terms"].sum()
 
     def flat(given: list[Any], answer: Any, x: Array) -> dict[str, Any]:
         fun, args, excess = parts(given)
@@ -125,11 +174,16 @@ def build(
             result = fun(tree, *args)
         else:
             result = answer[:2] if has_aux else answer[0], answer[2]
+        slopes = []
         if isinstance(fun, Supplied):
             if not isinstance(result, tuple | list) or len(result) != 2:
                 raise TypeError("an oracle given as fun must return (value, subgradient)")
-            result, output["slope"] = result[0], _flat_slope(result[1], layout)
+            result, *slopes = result
         value, output["aux"] = split_aux(result, has_aux)
+        if most_groups:
+            value = as_sum(value, slopes, output)
+        elif slopes:
+            output["slope"] = _flat_slope(slopes[0], layout)
         if "pieces" in needs:
             output["pieces"] = jnp.ravel(jnp.asarray(value))
             value = output["pieces"].max()
@@ -149,6 +203,8 @@ def build(
         value_dtype=shapes["value"].dtype,
         needs=tuple(needs),
         recover_primal=recover_primal,
+        terms=count,
+        groups=shapes["terms"].size if count else 0,
     )
     return objective, function.data
 

@@ -77,9 +77,9 @@ def read(
             raise ValueError(
                 f"method needs the {' and '.join(needs)} of fun, but a host oracle has none"
             )
-        host = Host(fun.fn, args, layout, kind["has_aux"])
+        host = Host(fun.fn, args, layout, kind["has_aux"], kind["most_groups"] > 0)
         recall = resumed or is_traced((inputs, host.arrays))
-        host.learn_aux(lambda: _first_point(plan, inputs), recall)
+        host.learn_shapes(lambda: _first_point(plan, inputs), recall)
 
     def parts(traced: list[Any]) -> objectives.Parts:
         fun, args, nonlinear = merge(traced)
@@ -98,7 +98,7 @@ def read(
         if (typed := _flat_type(layout, axes)) != x:
             objective, data = build(typed)
     eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
-    plan = dataclasses.replace(plan, eps=eps, axes=axes)
+    plan = dataclasses.replace(plan, eps=eps, axes=axes, terms=objective.terms)
     given = [a.view() if isinstance(a, np.ndarray) else a for a in given]
     return Call(plan, inputs, objective, data, given, host).using(plan.method)
 

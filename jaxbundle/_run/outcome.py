@@ -10,13 +10,16 @@ from .._core.arrays import dot, select
 from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._model import bundle as bundles
+from .._model import terms as sums
 from .._model import trial
 from .._result import Result
 from .._status import RUNNING, Status
 from .driver import Best, Run
 
 
-def _certificate(problem: Problem, best: Best, report: Report) -> tuple[Array, Array, Any]:
+def _certificate(
+    problem: Problem, best: Best, report: Report, terms: int
+) -> tuple[Array, Array, Any]:
     """The subgradient, the error and the primal. The cut at x0 may be false, so it is left out."""
     minorant, bundle, known = report.minorant, report.bundle, jnp.asarray(True)
     value = best.value.astype(best.point.dtype)
@@ -25,7 +28,11 @@ def _certificate(problem: Problem, best: Best, report: Report) -> tuple[Array, A
         minorant = select(doubted, bundles.aggregate(others, best.point, value), minorant)
         bundle = select(doubted, others, bundle)
         known = ~bundles.doubted(bundle, problem.tol)
-    primal = None if bundle is None else bundles.average(bundle, bundle.cuts.primal)
+    primal = None
+    if bundle is not None:
+        primal = (
+            sums.primal(bundle, terms) if terms else bundles.average(bundle, bundle.cuts.primal)
+        )
     if minorant is None:
         return jnp.zeros_like(best.point), jnp.full_like(best.value, jnp.inf), primal
     gap = value - minorant.value - dot(minorant.slope, best.point - minorant.point)
@@ -36,10 +43,10 @@ def _certificate(problem: Problem, best: Best, report: Report) -> tuple[Array, A
     return jnp.where(jnp.isfinite(gap), minorant.slope, 0), error.astype(best.value.dtype), primal
 
 
-def result(problem: Problem, run: Run, report: Report, state: Any) -> Result:
+def result(problem: Problem, run: Run, report: Report, state: Any, terms: int) -> Result:
     progress, history = run
     best, layout = progress.best, problem.layout
-    slope, error, primal = _certificate(problem, best, report)
+    slope, error, primal = _certificate(problem, best, report, terms)
     if history is not None and history.x is not None:
         stacked = jax.vmap(layout.unflatten)
         history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))

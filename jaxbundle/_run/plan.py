@@ -31,6 +31,7 @@ class Plan:
     history_length: int
     eps: float  # as in `Problem`
     axes: frozenset[Any] = frozenset()  # of `shard_map`, along which the solves differ
+    terms: int = 0  # of a sum that is modelled apart
 
     def settings(self) -> str:
         """What a saved state must agree with."""

@@ -93,7 +93,7 @@ def constant(
         state = states.pack(plan.settings(), fixed, run, checksum(given, inputs))
         method, fixed = plan.equipped(fixed, inputs.functions)
         report = method._report(fixed, run.progress.method)
-        return outcome.result(fixed, run, report, state), problem, report
+        return outcome.result(fixed, run, report, state, plan.terms), problem, report
 
 
 def solve(

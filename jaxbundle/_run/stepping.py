@@ -84,7 +84,9 @@ def _home(tree: Any) -> Any:
 
 
 def _on_device(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    placed = iter(jax.device_put([a for a in leaves if isinstance(a, np.ndarray)]))
+    return structure.unflatten([next(placed) if isinstance(a, np.ndarray) else a for a in leaves])
 
 
 def _shapes(leaves: list[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
@@ -127,7 +129,8 @@ class _Stepper:
         self._packing: Packing  # known once `begin` is traced
         functions = structure.children()[1].num_leaves  # whose data may be of any size
 
-        quick = plan.layout.size <= _FEW and jax.default_backend() == "cpu" and not functions
+        few = plan.layout.size <= _FEW and plan.terms <= _FEW and not functions
+        quick = few and jax.default_backend() == "cpu"
         effort = {"xla_backend_optimization_level": 0} if quick else None
 
         def compiled(name: str, **options: Any) -> Callable[..., Any]:
@@ -187,7 +190,8 @@ class _Stepper:
         method, problem = self._plan.equipped(*self._opened(fixed))
         run = self._packing.unpack((small, large))
         state = states.pack(self._plan.settings(), problem, run, checksum)
-        return outcome.result(problem, run, method._report(problem, run.progress.method), state)
+        report = method._report(problem, run.progress.method)
+        return outcome.result(problem, run, report, state, self._plan.terms)
 
 
 def _with_aux(run: Run, aux: Any) -> Run:

@@ -45,8 +45,12 @@ class Method(abc.ABC, Generic[State]):
     """
 
     def _honours(self) -> Collection[str]:
-        """Which of "bounds", "constraints" and "recover_primal" the method can take."""
+        """Which of "bounds", "constraints", "recover_primal" and "sum_terms" it can take."""
         return ()
+
+    def _most_groups(self, size: int) -> int:
+        """With "sum_terms", how many models it can keep in this many variables."""
+        raise NotImplementedError
 
     def _needs(self) -> Collection[str]:
         """Which of "hessian" and "pieces" each answer must carry."""

@@ -55,7 +55,11 @@ def _penalized(answer: Answer, weight: Array) -> Answer:
     excess, normal = _excess(answer)
     value, slope = answer.value + weight * excess, answer.slope + weight * normal
     finite = answer.finite & jnp.isfinite(value) & jnp.isfinite((slope * slope).sum())
-    return answer._replace(value=value, slope=slope, finite=finite)
+    terms = answer.terms and answer.terms._replace(
+        value=answer.terms.value.at[-1].add(weight * excess),
+        slope=answer.terms.slope.at[-1].add(weight * normal),
+    )
+    return answer._replace(value=value, slope=slope, finite=finite, terms=terms)
 
 
 def _balance(answer: Answer) -> Array:

@@ -28,6 +28,9 @@ from .subproblem import Carried, Planes, Step
 
 # The share of the predicted decrease to which the QP is solved.
 _TOLERANCE = 1e-3
+# The same for each term of a sum, and at most. Every term brings a cut at each call, and pivots
+# on those that matter least would be most of the solver's time.
+_TERM_TOLERANCE, _ROUGHEST = 0.025, 0.5
 # What is left after one call of the concavity seen before it.
 _FADING = 0.8
 
@@ -228,7 +231,8 @@ def _search(
     test: stopping.Test,
 ) -> stopping.Search:
     bundle, endgame = model.bundle, model.endgame
-    dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, _TOLERANCE)
+    tolerance = min(_TOLERANCE + _TERM_TOLERANCE * (bundle.groups.count - 1), _ROUGHEST)
+    dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, tolerance)
     work = dual.start(t, bundle.weights, model.normals, subproblem.revised(dual, carried))
     return stopping.worthwhile_step(dual, work, t, test, endgame.probing, endgame.daring(t))
 

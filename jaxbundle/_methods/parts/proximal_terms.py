@@ -92,6 +92,8 @@ class Scalar:
         bundle = state.model.bundle
         if bundle.capacity < problem.size + 2 * bundle.groups.count:
             factor *= step_size.crowded(outcome.descent, state.streak, bundle.weights)
+        if bundle.terms is not None:
+            factor *= jnp.where(bundle.collapsed, 1, step_size.overshot(quality, state.streak))
         return jnp.where(outcome.telling, state.t * factor * state.candidate.fraction, state.t)
 
     def _reset(self, problem: Problem, state: State) -> tuple[Any, Array]:

@@ -36,6 +36,14 @@ def crowded(descent: Array, streak: Array, weights: Array) -> Array:
     return jnp.where(full & ~descent & (streak <= -10), 0.9, 1)
 
 
+def overshot(quality: Array, streak: Array) -> Array:
+    """A further factor for models of terms, after a null step that was followed by a rise of f.
+
+    Such models predict so much that no error looks large beside it, and t would never shrink.
+    """
+    return jnp.where((quality < 0) & (streak < 0), 0.6, 1)
+
+
 def streak_after(streak: Array, descent: Array) -> Array:
     """Descent steps in a row, or minus the null steps in a row."""
     return jnp.where(descent, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)

@@ -39,9 +39,11 @@ class Calculus:
         # Traced once for its many uses, which must round alike at a point on a kink.
         self.first_order = jax.jit(self._unbranched(objective.first_order))
         self._forward = not any(name.startswith("custom_vjp") for name in self._names)
-        self.twice = True  # whether the slope has a derivative
+        # Whether the slope is differentiated. For an adjoint of a loop, as in a solver of
+        # differential equations, that takes minutes to compile.
+        self.twice = self._forward or "while" not in self._names
         try:
-            self.curves = _depends(lambda v: self.expand(x, v)[2], x)
+            self.curves = self.twice and _depends(lambda v: self.expand(x, v)[2], x)
         except (ValueError, TypeError, NotImplementedError):
             # A backward pass may hold a loop or a callback, which JAX cannot reverse.
             if self._forward:

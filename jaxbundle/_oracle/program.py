@@ -74,10 +74,11 @@ def trace(
 
     Its data are the arrays that it reads, among those given or from anywhere else.
     """
-    while True:
-        jaxpr, data, shapes, copies = _opened(fun, given, examples)
-        if not any([_forget(copy()) for copy in copies]):
-            return Function(kind(jaxpr, jax.tree.structure(shapes)), data), shapes
+    jaxpr, data, shapes, copies = _opened(fun, given, examples)
+    # The copies of a second trace are new, even if a library's cache keeps them alive too.
+    if any([_forget(copy()) for copy in copies]):
+        jaxpr, data, shapes, _ = _opened(fun, given, examples)
+    return Function(kind(jaxpr, jax.tree.structure(shapes)), data), shapes
 
 
 def spend(fun: Callable[..., Any], *examples: Any) -> Function:

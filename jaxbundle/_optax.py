@@ -9,10 +9,11 @@ from jax import Array, lax
 from ._core import bounds as boxes
 from ._core import sharding
 from ._core.arrays import blank, select
-from ._core.problem import Problem, default_tol, first_order_answer
+from ._core.problem import Answer, Problem, default_tol, first_order_answer
 from ._core.tracing import is_eager
 from ._core.variables import Layout
 from ._methods.parts.base import Method
+from ._methods.parts.confirmed import lost
 from ._minimize import check_flag, checked_method
 from ._model import trial
 from ._run import driver, migration
@@ -36,7 +37,8 @@ def as_optax(
 
     Each update is one oracle call. The objective must not change between steps, so use the full
     batch. The parameters are trial points, some of them bad: `best_params` has the best one, and
-    the parameters come to rest there when the method stops.
+    the parameters come to rest there when the method stops. If the value then changes, the method
+    starts again from there.
 
     Args:
         method: Any method that needs only values and subgradients.
@@ -89,6 +91,12 @@ def as_optax(
         progress = states.restore(solver, like)
         # The cut is taken where the parameters are, which rounding or a chain may have changed.
         answer = first_order_answer(x, jnp.asarray(value, x.dtype), layout.flatten(grads))
+        changed = _changed(problem, progress, answer)
+        progress = progress._replace(
+            status=jnp.where(changed, RUNNING, progress.status),
+            nfev=jnp.where(changed, 0, progress.nfev),
+            afresh=changed | progress.afresh,
+        )
         problem = problem.starting_at(jnp.where(progress.nfev == 0, x, solver["x0"]))
         inside = (trial.clip(problem, x) == x).all()
 
@@ -122,6 +130,15 @@ def as_optax(
         return updates, new._replace(solver=migration.reverted(new.solver, state.solver))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _changed(problem: Problem, progress: Progress, answer: Answer) -> Array:
+    """Whether the parameters rest at the best point, and the objective has a new value there."""
+    best = progress.best
+    resting = (progress.status != RUNNING) & lost(problem, answer.point - best.point, best.point)
+    magnitude = jnp.abs(best.value) + jnp.minimum(jnp.abs(progress.first_value - best.value), 1)
+    same = jnp.abs(answer.value - best.value) <= problem.tol * magnitude
+    return resting & answer.finite & ~(same & jnp.isfinite(best.value))
 
 
 def best_params(state: Any) -> Any:

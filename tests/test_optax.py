@@ -45,6 +45,23 @@ def test_a_chain_on_a_float32_pytree_that_starts_outside_its_bounds():
     assert_allclose([*best["w"], best["b"]], [0.5, 2, -1], atol=1e-4)
 
 
+def test_a_changed_objective_wakes_resting_parameters():
+    optimizer = jb.as_optax(convex=True)
+
+    def step(carry, target):
+        params, state = carry
+        value, slope = jb.value_and_subgrad(lambda x: jnp.abs(x - target).sum() + 1)(params)
+        updates, state = optimizer.update(slope, state, params, value=value)
+        return (optax.apply_updates(params, updates), state), params
+
+    # The second has a higher value at the first's minimizer; the third has no finite one.
+    targets = np.repeat([[1.0, -2.0], [4.0, 0.5], [np.nan, 0], [-1.0, 3.0]], 40, axis=0)
+    (_, state), path = jax.lax.scan(step, (jnp.zeros(2), optimizer.init(jnp.zeros(2))), targets)
+    assert_allclose(path[39::40], targets[[0, 40, 40, 120]], atol=1e-5)
+    assert (path[35:40] == path[40]).all()
+    assert_allclose(jb.best_params(state), targets[-1], atol=1e-5)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="method needs more than values and subgradients"):
         jb.as_optax(jb.ProximalBundle(metric="hessian"))

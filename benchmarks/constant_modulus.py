@@ -58,7 +58,8 @@ def calls(name: str, instances: int = 11, seed: int = 0) -> np.ndarray:
 
 def table(instances: int = 11, seed: int = 0) -> str:
     """A Markdown table of the median calls over the instances, beside the paper's calls."""
-    columns = [["weight", *(f"{w:.2f}" for w in WEIGHTS), "median", "worst", "runs that get there"]]
+    weights = (f"{w:.2f}" for w in WEIGHTS)
+    columns = [["first weight", *weights, "median", "worst", "runs that get there"]]
     for name, paper in PAPER.items():
         counts = calls(name, instances, seed)
         figures = [*np.median(counts, axis=1), np.median(counts), counts.max()]

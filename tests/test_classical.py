@@ -1,5 +1,6 @@
 """The methods of Lemarechal 1989, against known optima, SciPy and the paper's own formulas."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,8 @@ from jaxbundle._methods.analytic_center import AnalyticCenter, centre
 from jaxbundle._methods.epsilon_descent import EpsilonDescent, Projection, project
 from jaxbundle._model import lowest
 from jaxbundle._model.subproblem import Planes
+
+from . import papers
 
 STANDARD = ["CB2", "RosenSuzuki", "Shor", "Maxquad"]
 FREE = [Ellipsoid(radius=10.0), RAlgorithm(), EpsilonDescent(), EpsilonDescent(conjugate=True)]
@@ -169,13 +172,22 @@ def test_a_refuted_optimum_is_no_success():
     assert result.fun < 5.1
 
 
-def test_ellipsoid_follows_5_14():
-    _, _, _, x, slopes = path(Ellipsoid(radius=10.0), 20)
+@pytest.mark.parametrize(
+    ("method", "alpha", "beta", "t"),
+    [
+        (Ellipsoid(radius=10.0), 4 / 3, 2 / 3, 1 / 3),
+        (Ellipsoid(radius=10.0, growth=1.0, contraction=0.5, step=0.6), 1, 0.5, 0.6),
+    ],
+    ids=["5.14b", "5.14a"],
+)
+def test_ellipsoid_follows_5_14(method, alpha, beta, t):
+    result, _, _, x, slopes = path(method, 300)
+    assert result.success and result.fun - 5 <= 1e-5
     matrix = 100 * np.eye(2)
     for k in range(19):
         d = -matrix @ slopes[k] / np.sqrt(slopes[k] @ matrix @ slopes[k])
-        np.testing.assert_allclose(x[k + 1], x[k] + d / 3, atol=1e-8)
-        matrix = 4 / 3 * (matrix - 2 / 3 * np.outer(d, d))
+        np.testing.assert_allclose(x[k + 1], x[k] + t * d, atol=1e-8)
+        matrix = alpha * (matrix - beta * np.outer(d, d))
 
 
 def test_r_algorithm_follows_5_16():
@@ -190,6 +202,84 @@ def test_r_algorithm_follows_5_16():
             matrix = matrix - 0.75 * np.outer(p, p) / (p @ change)
             slope, dilations = slopes[k + 1], dilations + 1
     assert dilations >= 5
+
+
+ROWS, TARGETS = np.split(np.random.default_rng(3).normal(size=(25, 21)), [20], axis=1)
+
+
+def bent(x):
+    return jnp.abs(ROWS[:, : x.size] @ x - TARGETS[:, 0]).sum() + x @ x / 2
+
+
+def section_6_3(calls, method):
+    """The paper leaves open the lengths of trials and what a small d is. The calls show them."""
+    f, x, g = calls.f, calls.x, calls.g
+    centre, by_distance = 0, method.locality == "distance"
+    epsilon = np.linalg.norm(x[1] - x[0]) * (1 if by_distance else np.linalg.norm(g[0]) / 2)
+
+    def weights():
+        distances = np.linalg.norm(x[: calls.made] - x[centre], axis=1)
+        return distances if by_distance else calls.cuts(centre)[1]  # (6.14)
+
+    while True:
+        slopes, p, w = g[: calls.made], weights(), cp.Variable(calls.made, nonneg=True)
+        near = (p > epsilon * (1 + 1e-9)) @ w == 0 if method.conjugate else p @ w <= epsilon
+        cost = cp.sum_squares(w @ slopes) / 2
+        cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1, near]).solve(**papers.ACCURATE)
+        d = -w.value @ slopes
+        v = -d @ d - (0 if method.conjugate else near.dual_value * epsilon)
+        way, fallen = calls.next - x[centre], False
+        if way @ d <= 0.9999 * np.linalg.norm(way) * np.linalg.norm(d):
+            assert np.linalg.norm(d) < np.linalg.norm(g[centre]) / 2  # step b
+            epsilon /= 10
+            continue
+        while True:
+            t = np.linalg.norm(calls.next - x[centre]) / np.linalg.norm(d)
+            k = calls.expect(centre, t * d)
+            falls, turns = f[k] <= f[centre] + method.m1 * t * v, g[k] @ d >= method.m2 * v
+            if turns and not falls and f[k] < f[centre] + 0.1 * t * v:
+                calls.events.add("m1 decides")
+            if falls and not turns and g[k] @ d >= 0.7 * v:
+                calls.events.add("m2 decides")
+            fallen |= falls
+            if falls and turns:
+                gain = np.linalg.norm(x[k] - x[centre]) if by_distance else f[centre] - f[k]
+                least = epsilon if method.conjugate else epsilon / 2
+                centre, epsilon = k, np.clip(2 * gain, least, 10 * epsilon)
+                calls.events.add("descent")
+                break
+            if turns and not fallen and weights()[k] <= epsilon * (1 + 1e-9):
+                calls.events.add("null")
+                break
+
+
+@pytest.mark.parametrize("options", [{}, {"conjugate": True}, {"locality": "distance"}], ids=str)
+def test_epsilon_descent_follows_6_3(options):
+    method, events = EpsilonDescent(m1=0.4, m2=0.45, capacity=32, **options), set()
+    for x0 in np.random.default_rng(0).normal(size=(3, 20)):
+        result = jb.minimize(bent, x0, method=method, convex=True, history="path")
+        assert result.success
+        events |= papers.Calls(result, 25).follow(section_6_3, method)
+    assert events == {"descent", "null", "m1 decides", "m2 decides"}
+
+
+@pytest.mark.parametrize("method", BOXED, ids=repr)
+def test_cutting_planes_follow_5_19_and_5_23(method):
+    options = dict(convex=True, bounds=(-2, 3), history="path", max_evals=12)
+    f, _, x, g = map(np.asarray, jb.minimize(bent, np.zeros(3), method=method, **options).history)
+    # The cut at x0 only chooses the first step, and calls stay just inside the box.
+    for k in range(2, 12):
+        slopes, limits = g[1:k], (g * x).sum(1)[1:k] - f[1:k]
+        if isinstance(method, CuttingPlane):
+            rows, box = np.c_[slopes, -np.ones(k - 1)], [(-2, 3)] * 3 + [(None, None)]
+            lowest = optimize.linprog([0, 0, 0, 1], rows, limits, bounds=box).fun
+            assert (slopes @ x[k] - limits).max() == pytest.approx(lowest, abs=1e-5)
+        else:
+            y = cp.Variable(3)
+            logs = cp.sum(cp.log(cp.hstack([f[:k].min() + limits - slopes @ y, y + 2, 3 - y])))
+            best = cp.Problem(cp.Maximize(logs)).solve(cp.CLARABEL)
+            y.value = x[k]
+            assert logs.value == pytest.approx(best, abs=1e-4)
 
 
 def covering_dual(prices, costs, matrix):
@@ -220,7 +310,11 @@ def test_lagrangian_dual_with_its_primal(method, upper, accuracy):
     assert (matrix @ result.primal).min() >= 1 - accuracy
 
 
-@pytest.mark.parametrize("method", [RAlgorithm(), EpsilonDescent(capacity=4)], ids=repr)
+@pytest.mark.parametrize(
+    "method",
+    [RAlgorithm(), EpsilonDescent(capacity=4), EpsilonDescent(locality="distance")],
+    ids=repr,
+)
 def test_nonconvex_function_under_vmap(method):
     crescent = luksan_vlcek.get("Crescent")
     starts = np.random.default_rng(0).normal(size=(8, 2))
@@ -282,7 +376,6 @@ def test_analytic_centre_of_a_thin_simplex_is_its_centroid():
 
 @pytest.mark.parametrize("conjugate", [False, True])
 def test_projection_matches_cvxpy(conjugate):
-    cp = pytest.importorskip("cvxpy")
     solve = jax.jit(project, static_argnums=3)
     for seed in range(20):
         slopes, errors = random_planes(seed)
@@ -302,6 +395,9 @@ def test_projection_matches_cvxpy(conjugate):
     [
         (Ellipsoid, {}, "radius"),
         (Ellipsoid, {"radius": -1.0}, "radius"),
+        (Ellipsoid, {"radius": 1.0, "contraction": 1.0}, "contraction"),
+        (Ellipsoid, {"radius": 1.0, "growth": 0}, "growth"),
+        (EpsilonDescent, {"locality": "near"}, "locality"),
         (Subgradient, {"rule": "constant"}, "rule"),
         (Subgradient, {"rule": "polyak"}, "optimum"),
         (Subgradient, {"optimum": 0.0}, "optimum"),

@@ -87,4 +87,4 @@ def lying(x):
 
 def test_minimax_follows_a_faint_slope():
     result = jb.minimax(lambda x: jnp.stack([-x, 1 - 1e-8 * x, 0 * x]), -10.0)
-    assert not result.success or result.fun <= 1e-5
+    assert result.success and result.fun <= 1e-5

@@ -9,10 +9,12 @@ import scipy.special
 import scipy.stats
 
 import jaxbundle as jb
-from benchmarks import constant_modulus, data, luksan_vlcek
+from benchmarks import constant_modulus, data, luksan_vlcek, sensitivity
 from jaxbundle import GeneralizedBundle, ProximalPoint
 from jaxbundle._methods import proximal_point
 from jaxbundle.regularizers import L1, KullbackLeibler, Log, PhiDivergence, Quadratic
+
+from . import papers
 
 METHODS = [GeneralizedBundle, ProximalPoint]
 STANDARD = ["CB2", "RosenSuzuki", "Maxquad", "Rosenbrock", "Crescent", "Shor"]
@@ -261,6 +263,92 @@ def test_algorithm_2_lowers_the_regularized_function_and_only_f_over_the_weight_
     assert (-np.diff(values) > penalties)[early].all()
 
 
+def algorithm_2(calls, weight):
+    """With the regularizer `Log`, and the constants of Table 1."""
+    f, x, g = calls.f, calls.x, calls.g
+    centre, threshold, kept = 0, 1, [0]
+
+    def cuts(js):
+        """The slopes s_j, the errors of section 6.1, and F."""
+        way = x[js] - x[centre]
+        psi, h = np.log1p(np.abs(way)).sum(-1), np.sign(way) / (1 + np.abs(way))
+        own = np.abs(f[centre] - f[js] + (g[js] * way).sum(-1))
+        errors = own + weight * np.abs((h * way).sum(-1) - psi)
+        return g[js] + weight * h, errors, f[js] + weight * psi
+
+    def direction():
+        return papers.proximal_step(*cuts(kept)[:2], weight * np.eye(x.shape[1]))
+
+    while True:
+        first, decrease = d, decrease = direction()
+        while 0.01 * (a := np.linalg.norm(x[kept] - x[centre], axis=1)).max() >= np.linalg.norm(d):
+            kept.pop(a.argmax())  # step 4
+            d, decrease = direction()
+        if decrease < 1e-6:
+            raise papers.Exhausted
+        low, t, high = 0, 1, 1
+        while True:  # Procedure 1
+            kept.append(k := calls.expect(centre, t * d))
+            if np.linalg.norm(d - first) > 0.1 * np.linalg.norm(d):
+                calls.events.add("reset")
+            s, alpha, value = cuts(k)
+            fall = f[centre] - value
+            descent = fall > 0.1 * t * decrease and (t >= threshold or alpha > 0.15 * decrease)
+            assert calls.descent[k] == descent
+            if descent:
+                calls.events.add("short descent" if t < 1 else "descent")
+                centre, threshold = k, 1
+                break
+            if t <= threshold and s @ d - alpha >= -0.3 * decrease:
+                calls.events.add("short null" if t < 1 else "null")
+                threshold *= 0.8
+                break
+            low, high = (t, high) if fall > 0.125 * t * decrease else (low, t)
+            t = (low + high) / 2
+
+
+def test_algorithm_2_takes_the_steps_of_the_paper():
+    """Idle variables give the bundle room for every cut."""
+    method, events = GeneralizedBundle(regularizer=Log(), weight=0.25), set()
+    for a, x0 in np.random.default_rng(0).normal(size=(4, 2, 2, 2)):
+        a, x0 = np.pad(a, ((0, 0), (0, 28))), np.pad(x0[0], (0, 28))
+        res = jb.minimize(
+            constant_modulus.modulus, x0, (a, 1.0), method=method, tol=1e-12, history="path"
+        )
+        events |= papers.Calls(res, min(res.nfev, 40)).follow(algorithm_2, 0.25)
+    assert events == {"descent", "short descent", "null", "short null", "reset"}
+
+
+def test_the_end_of_a_check_is_no_iterate():
+    """At weight 1 the start is its own iterate, and at 0.1 the next is the minimizer."""
+    target, method = np.array([3.0, -2.0, 0.0]), ProximalPoint(regularizer=L1(), weight=1.0)
+    res = jb.minimize(
+        distance, np.zeros(3), (target, 0.5), method=method, convex=True, history="path"
+    )
+    found = iterates(res)
+    assert res.success and res.nit == len(found) >= 2
+    np.testing.assert_allclose(found, [0 * target] + [target] * (len(found) - 1), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "convex", "calls"),
+    [
+        (GeneralizedBundle(), True, 500),
+        (GeneralizedBundle(), False, 500),
+        (ProximalPoint(), True, 1500),
+        (jb.EpsilonDescent(conjugate=True), True, 1500),
+    ],
+    ids=["Algorithm 1", "Algorithm 2", "ProximalPoint", "conjugate"],
+)
+def test_the_defaults_suit_a_fit_whose_columns_differ_in_scale(method, convex, calls):
+    family = sensitivity.FAMILIES["L1"]
+    for A, y, c in zip(*sensitivity.instances(5, shape=(60, 20))[0], strict=True):
+        args = A * np.logspace(-1, 1, 20), y, c
+        res = jb.minimize(family.loss, np.zeros(20), args, method=method, convex=convex)
+        assert res.success and res.nfev <= calls
+        np.testing.assert_allclose(res.fun, family.loss(family.reference(*args), *args), rtol=1e-6)
+
+
 def test_proximal_point_follows_a_schedule():
     """The proximal point of the L1 norm is soft thresholding by 1 / weight."""
     x0 = np.array([5.0, -2.0, 0.4])
@@ -354,7 +442,8 @@ def test_the_constant_modulus_experiment():
     for name in constant_modulus.REGULARIZERS:
         counts = constant_modulus.calls(name, instances=3)
         assert counts.shape == (16, 3)
-        assert np.median(counts) <= 360
+        assert np.isfinite(counts).all() and np.median(counts) <= 50
     lines = constant_modulus.table(instances=1).splitlines()
-    assert lines[2].startswith("| 0.05 |") and lines[2].endswith("| 347 |")
+    assert lines[2].startswith("| 0.05 |")
+    assert lines[2].split("|")[2].strip() == f"{constant_modulus.calls('quadratic', 1)[0, 0]:g}"
     assert {line.count("|") for line in lines} == {8}

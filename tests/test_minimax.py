@@ -12,6 +12,8 @@ from jaxbundle import problems
 from jaxbundle._minimax import minimax
 from jaxbundle._smoothing import smooth_abs, smooth_max
 
+from . import papers
+
 
 def cb2(x):
     u, v = x
@@ -24,6 +26,26 @@ def test_cb2_in_twenty_calls():
     assert result.success and result.nfev <= 20
     assert result.fun == pytest.approx(problem.optimum, abs=1e-6)
     assert result.fun == pytest.approx(float(cb2(result.x).max()), abs=1e-14)
+
+
+def steps_4_17(calls):
+    """From this start every full step is taken."""
+    H = None
+    for k, x in enumerate(calls.x):
+        pieces, jacobian = np.asarray(cb2(x)), np.asarray(jax.jacfwd(cb2)(x))
+        errors = pieces.max() - pieces
+        if H is None:  # its size is ours to choose
+            H = papers.fitted_metric(jacobian, errors, np.linalg.norm(calls.next - x))
+        weights = papers.multipliers(jacobian, errors, H)
+        u = calls.x[calls.expect(k, -np.linalg.solve(H, weights @ jacobian))] - x
+        v = weights @ (np.asarray(jax.jacfwd(cb2)(x + u)) - jacobian)  # of the Lagrangian (4.8)
+        H = papers.bfgs(H * (u @ v) / (u @ H @ u) if k == 0 else H, u, v)
+        calls.events.add(k)
+
+
+def test_the_steps_solve_4_17():
+    result = minimax(cb2, [2.0, 2.0], history="path")
+    assert papers.Calls(result, 5).follow(steps_4_17) == {0, 1, 2, 3}
 
 
 def awkward(x, index):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
@@ -19,6 +20,8 @@ from benchmarks import data, luksan_vlcek
 from jaxbundle import QuasiNewtonProximal, VariableMetricBundle, problems
 from jaxbundle._core.problem import Answer, Problem
 from jaxbundle._core.variables import Layout
+
+from . import papers
 
 N = 10
 TOL = 1e-7
@@ -115,9 +118,9 @@ def test_a_lower_trial_refutes_a_stop(method):
 
 @pytest.mark.parametrize("method", PROXIMALS[-3:], ids=label)
 def test_pattern_3_reports_no_false_success_at_a_kink(method):
-    for problem, shift in itertools.product(NONSMOOTH, (0.0, 1.7)):
-        res, error = solve(method, problem.name, shift=shift)
-        assert not res.success or error <= 100 * TOL, problem.name
+    runs = [solve(method, p.name, shift=shift) for p in NONSMOOTH for shift in (0.0, 1.7)]
+    errors = [error for res, error in runs if res.success]
+    assert len(errors) >= len(runs) / 2 and max(errors) <= 100 * TOL
 
 
 @pytest.mark.parametrize(
@@ -145,6 +148,154 @@ def test_pattern_3_with_bfgs_converges_superlinearly_by_the_step_2():
     old, proximal, new = path[ends[-6:-1]], path[ends[-5:] - 1], path[ends[-5:]]
     misses = np.linalg.norm(old + 2 * (proximal - old) - new, axis=1)
     assert (misses <= 1e-9 * np.linalg.norm(old, axis=1)).all()
+
+
+# As many calls as the bundle holds, so that no cut has been evicted.
+FOLLOWED = 16
+
+
+def shortening(decrease, gain):
+    return np.clip(decrease / (2 * (decrease + max(-gain, 0))), 0.1, 0.5)
+
+
+def proximal_bundle(calls):
+    """Hiriart-Urruty and Lemarechal (1993), chapter XV, which leaves t open."""
+    centre = 0
+    while True:
+        M = papers.fitted_metric(*calls.cuts(centre), norm(calls.next - calls.x[centre]))
+        d, decrease = papers.proximal_step(*calls.cuts(centre), M)
+        k = calls.expect(centre, d)
+        assert calls.descent[k] == (calls.f[k] <= calls.f[centre] - 0.03 * decrease)
+        centre = k if calls.descent[k] else centre
+        calls.events.add("descent" if calls.descent[k] else "null")
+
+
+def test_the_plain_bundle_method_takes_the_steps_of_the_book():
+    res, _ = solve(jb.ProximalBundle(metric="scalar"), "RosenSuzuki", shift=1.7)
+    assert papers.Calls(res, 10).follow(proximal_bundle) == {"descent", "null"}
+
+
+def algorithms_3_1_and_6_3(calls, method):
+    f, x, g = calls.f, calls.x, calls.g
+    M, centre, depth, descents = calls.first_metric(), 0, None, 0
+    t, low, high = 1, 0, np.inf
+    guarded = not (method.curved_search and method.pair == "objective")
+    while True:
+        slopes, errors = calls.cuts(centre)
+        if guarded and depth and not low:  # (17)
+            slopes, errors = np.vstack([slopes, 0 * g[0]]), np.append(errors, depth)
+        d, decrease = papers.proximal_step(slopes, errors, M / t)
+        used = t
+        if len(errors) > calls.made:
+            used *= 1 - papers.multipliers(slopes, errors, M / t)[-1]
+        k = calls.expect(centre, d)
+        d = x[k] - x[centre]
+        delta, gain = decrease - d @ M @ d / (2 * used), f[centre] - f[k]
+        descent = gain >= 0.1 * delta
+        if method.curved_search:  # Algorithm 6.4
+            if descent and g[k] @ d < -0.5 * delta and d @ M @ d / used > 0.1 * decrease:
+                low, descent = used, False
+                t = 4 * low if high == np.inf else np.sqrt(low * high)
+                calls.events.add("longer")
+            elif not descent and (low or gain + g[k] @ d > 10 * delta):
+                high = used
+                t = np.sqrt(low * high) if low else used * shortening(decrease, gain)
+                calls.events.add("shorter")
+            else:
+                low, high = 0, np.inf
+        assert calls.descent[k] == descent
+        if not descent:
+            continue
+
+        M, t, descents = M / t, 1, descents + 1
+        if method.pair == "objective":
+            v = g[k] - g[centre]
+        else:
+            v = M @ (d - papers.proximal_step(slopes, errors - slopes @ d, M)[0])
+        if method.update == "shor" and method.curved_search:
+            M = papers.shor(M, v, 1.5) if norm(v) > 1e-5 * norm(M @ d) else M
+        else:
+            if (method.update, method.pair) == ("sr1", "model"):
+                miss, r = M @ d - v, d - np.linalg.solve(M, v)
+                v = v + max(0.2 - 0.8 * (r @ v) / max(r @ miss, 1e-300), 0) * miss
+            v = papers.damped(M, d, v)
+            u = d + np.linalg.solve(M, v) if method.pair == "objective" else d  # (19)
+            if method.update == "shor":
+                refitted = M * (v @ np.linalg.solve(M, v)) / (u @ v)
+                M = papers.shor(refitted, v, np.sqrt(1 + 1 / descents))
+            else:
+                M = getattr(papers, method.update)(M, u, v)
+        centre, depth = k, gain / 0.1
+        calls.events.add(f"update {descents}")
+
+
+@pytest.mark.parametrize("method", BUNDLES, ids=label)
+def test_the_bundle_methods_take_the_steps_of_the_paper(method):
+    events = set()
+    for name in ("RosenSuzuki", "Maxquad", "LogCosh"):
+        calls = papers.Calls(solve(method, name, shift=1.7)[0], FOLLOWED)
+        events |= calls.follow(algorithms_3_1_and_6_3, method)
+    assert events >= {"update 3", *(("longer", "shorter") if method.curved_search else ())}
+
+
+def patterns(calls, method):
+    f, x, g = calls.f, calls.x, calls.g
+    largest = 0
+
+    def proximal(centre, M):
+        """The call at the proximal point, the metric, the envelope's gradient, and delta."""
+        nonlocal largest
+        while True:
+            d, decrease = papers.proximal_step(*calls.cuts(centre), M)
+            k = calls.expect(centre, d)
+            d = x[k] - x[centre]
+            delta, gain = decrease - d @ M @ d / 2, f[centre] - f[k]
+            progress = decrease / max(largest, decrease)
+            share = 0.3 * progress**0.25 if method.pattern == 3 else 0.5 * progress**0.1
+            if gain >= (1 - share) * decrease:  # (21)
+                largest = max(largest, decrease)
+                return k, M, -M @ d, delta
+            if gain < 0.1 * decrease and gain + g[k] @ d > 10 * delta:
+                M = M / shortening(decrease, gain)
+
+    def updated(M, s, y):
+        calls.events.add(f"update {len(calls.events) + 1}")
+        y = papers.damped(M, s, y)
+        excess = y @ s / (y @ np.linalg.solve(M, y))
+        limit = 1 if method.pattern == 2 else np.inf if method.update == "bfgs" else 2
+        return getattr(papers, method.update)(M / excess if excess > limit else M, s, y)
+
+    M = newton = calls.first_metric()
+    centre, last = 0, None
+    while True:
+        k, used, gradient, delta = proximal(centre, M)
+        pair = (x[centre] - last[0], gradient - last[1]) if last and used is M else None  # (8)
+        newton, M, last = newton * used[0, 0] / M[0, 0], used, (x[centre], gradient)
+        if method.pattern == 1:
+            newton = updated(newton, *pair) if pair else newton
+            for t in (1, 1 / 4) if centre else ():
+                trial = calls.expect(centre, -t * np.linalg.solve(newton, gradient))  # (7)
+                if f[trial] <= f[centre] - 0.1 * delta:  # (18)
+                    k = trial
+                    break
+                if t < 1:
+                    M, newton, last = M / 4, M / 4, None
+        elif method.pattern == 2 and pair:
+            M, last, k = updated(M, *pair), None, centre
+        elif method.pattern == 3:
+            trial = calls.expect(centre, 2 * (x[k] - x[centre]))
+            k = trial if f[trial] <= f[centre] - 0.1 * delta else k
+            M = updated(M, x[k] - x[centre], g[k] - g[centre])  # (9)
+        centre = k
+
+
+@pytest.mark.parametrize("method", PROXIMALS, ids=label)
+def test_the_patterns_take_the_steps_of_the_paper(method):
+    events = set()
+    for name in ("LogCosh", "Quartic"):
+        calls = papers.Calls(solve(method, name, shift=1.7)[0], FOLLOWED)
+        events |= calls.follow(patterns, method)
+    assert "update 2" in events
 
 
 @pytest.fixture(scope="module")

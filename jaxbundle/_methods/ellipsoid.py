@@ -38,14 +38,24 @@ class Ellipsoid(Confirmed[State]):
 
     Attributes:
         radius: A bound on the distance from x0 to a minimizer. It has no default.
+        growth: The alpha of (5.14a), which multiplies H. By default n^2 / (n^2 - 1).
+        contraction: Its beta, below 1: the share of H that goes along the subgradient. By default
+            2 / (n + 1).
+        step: Its t, as a share of the way to the edge. By default 1 / (n + 1).
     """
 
     radius: float | None = None
+    growth: float | None = None
+    contraction: float | None = None
+    step: float | None = None
 
     def __post_init__(self) -> None:
         if self.radius is None:
             raise ValueError("Ellipsoid needs radius, a bound on the distance to a minimizer")
         check_real("radius", self.radius)
+        for name, below in (("growth", math.inf), ("contraction", 1), ("step", math.inf)):
+            if getattr(self, name) is not None:
+                check_real(name, getattr(self, name), below=below)
 
     def _start(self, problem: Problem, answer: Answer, model: Model, last: State | None) -> State:
         x, one = answer.point, jnp.ones_like(answer.value)
@@ -54,7 +64,8 @@ class Ellipsoid(Confirmed[State]):
         else:
             radius = jnp.maximum(4 * norm(x - last.origin), last.radius / 4)
         ball = radius * jnp.eye(problem.size, dtype=x.dtype)
-        return _cut(problem, State(x, ball, -jnp.inf * one, one, one < 0, x, radius), answer)
+        state = State(x, ball, -jnp.inf * one, one, one < 0, x, radius)
+        return self._cut(problem, state, answer, model)
 
     def _move(self, problem: Problem, inner: State, model: Model) -> tuple[State, Move]:
         best = model.centre
@@ -67,23 +78,29 @@ class Ellipsoid(Confirmed[State]):
         serves = (inner.fraction < 1) & (dot(answer.slope, inner.centre - answer.point) >= 0)
         moved = inner._replace(centre=jnp.where(serves, inner.centre, answer.point))
         shortened = inner._replace(fraction=inner.fraction / 2)
-        return select(answer.finite, _cut(problem, moved, answer), shortened)
+        return select(answer.finite, self._cut(problem, moved, answer, model), shortened)
 
-
-def _cut(problem: Problem, state: State, answer: Answer) -> State:
-    """The smallest ellipsoid around the half in which f may be lower."""
-    n = problem.size
-    image = dot(answer.slope, state.factor)
-    width = norm(image)
-    unit = ratio(image, width)
-    axis = dot(state.factor, unit)
-    # On a line nothing lies across the cut, and the method is bisection.
-    along, across = n / (n + 1), n / math.sqrt(n * n - 1) if n > 1 else 1.0
-    step = -axis / (n + 1)
-    return state._replace(
-        centre=state.centre + step,
-        factor=across * state.factor + (along - across) * outer(axis, unit),
-        lower=jnp.maximum(state.lower, answer.value - width),
-        fraction=jnp.ones_like(width),
-        stuck=lost(problem, step, state.centre),
-    )
+    def _cut(self, problem: Problem, state: State, answer: Answer, model: Model) -> State:
+        """(5.14a). With (5.14b), the smallest ellipsoid around the half in which f may be lower."""
+        n = problem.size
+        # On a line nothing lies across the cut, and the method is bisection.
+        alpha, beta = (n * n / (n * n - 1), 2 / (n + 1)) if n > 1 else (1, 3 / 4)
+        alpha, beta = float(self.growth or alpha), float(self.contraction or beta)
+        image = dot(answer.slope, state.factor)
+        width = norm(image)
+        unit = ratio(image, width)
+        axis = dot(state.factor, unit)
+        factor = math.sqrt(alpha) * (state.factor - (1 - math.sqrt(1 - beta)) * outer(axis, unit))
+        step = -float(self.step or 1 / (n + 1)) * axis
+        if self.growth or self.contraction or self.step:
+            # This ellipsoid may have lost the minimizer, so only its width tells when to stop.
+            lower = model.centre.value - width
+        else:
+            lower = jnp.maximum(state.lower, answer.value - width)
+        return state._replace(
+            centre=state.centre + step,
+            factor=factor,
+            lower=lower,
+            fraction=jnp.ones_like(width),
+            stuck=lost(problem, step, state.centre),
+        )

@@ -68,31 +68,39 @@ class EpsilonDescent(Confirmed[State]):
         m1: The share of the predicted decrease that a descent step must achieve.
         m2: A search ends only where the slope has risen to this share of the predicted one;
             0 < m1 < m2 < 1.
+        locality: The weight p_j of a cut: its linearization "error", (6.14), or the "distance" of
+            its point from the centre, as section 6.3 has it for a nonconvex f.
     """
 
     conjugate: bool = False
     capacity: int | None = None
     m1: float = 0.1
     m2: float = 0.7
+    locality: str = "error"
 
     def __post_init__(self) -> None:
         check_choice("conjugate", self.conjugate, (False, True))
         check_count("capacity", self.capacity, 2)
         check_real("m1", self.m1, below=1)
         check_real("m2", self.m2, above=self.m1, below=1)
+        check_choice("locality", self.locality, ("error", "distance"))
 
     def _capacity(self, problem: Problem) -> int | None:
         return self.capacity
 
+    def _measure(self, of_value: Array, of_length: Array) -> Array:
+        """The one that is in the units of epsilon."""
+        return of_value if self.locality == "error" else of_length
+
     def _start(self, problem: Problem, answer: Answer, model: Model, last: State | None) -> State:
-        centre, zero = (
-            answer.cut,
-            jnp.zeros_like(answer.value),
-        )
+        centre, zero = answer.cut, jnp.zeros_like(answer.value)
         length = gauges.first_length(problem, answer)
-        epsilon = length * norm(answer.slope) / 10
+        epsilon = self._measure(length * norm(answer.slope), length) / 10
         if last is not None:
-            epsilon = jnp.maximum(last.centre.value - answer.value, last.epsilon)
+            way = norm(answer.point - last.centre.point)
+            epsilon = jnp.maximum(
+                self._measure(last.centre.value - answer.value, way), last.epsilon
+            )
         weights = jnp.zeros(model.bundle.capacity + 1, zero.dtype)
         projection = Projection(weights, answer.slope, zero, zero, zero, zero > 0)
         return State(centre, epsilon, projection, _search(centre, length), counter())
@@ -121,10 +129,17 @@ class EpsilonDescent(Confirmed[State]):
         """Steps a and b: project, and lower epsilon while the projection is negligible."""
         centre, levels = state.centre, models.accuracy(problem, model)
         slopes, errors, used = models.planes(problem, model._replace(centre=centre))
+        cuts = model.bundle.cuts
+        distances = jnp.sqrt(((cuts.point - centre.point[None]) ** 2).sum(1) + cuts.spread)
         # The centre's cut may have been evicted, and without it the polytope could be empty.
         planes = Planes(
-            jnp.vstack([slopes, centre.slope]), jnp.pad(errors, (0, 1)), jnp.append(used, True)
+            jnp.vstack([self._measure(slopes, cuts.slope), centre.slope]),
+            jnp.pad(self._measure(errors, distances), (0, 1)),
+            jnp.append(used, True),
         )
+        # What a unit of epsilon can cost in f.
+        price = self._measure(jnp.ones_like(centre.value), norm(centre.slope))
+        least = ratio(levels.aim, price, state.epsilon)
         reach = gauges.reach(
             problem, model.gauge, centre.point, levels.magnitude, model.gauge.steepest
         )
@@ -133,21 +148,25 @@ class EpsilonDescent(Confirmed[State]):
         def lower(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             state, _, rounds = carry
             epsilon = jnp.where(rounds > 0, state.epsilon / 10, state.epsilon)
-            epsilon = jnp.maximum(epsilon, levels.aim)
+            epsilon = jnp.maximum(epsilon, least)
             nulls = jnp.where(rounds > 0, 0, state.nulls)
             found = project(planes, epsilon, state.projection, self.conjugate)
-            small = found.negligible | (dot(jnp.abs(found.slope), reach) <= epsilon)
+            small = found.negligible | (dot(jnp.abs(found.slope), reach) <= price * epsilon)
             state = state._replace(epsilon=epsilon, projection=found, nulls=nulls)
             return state, small | (nulls > patience), rounds + 1
 
         def going(carry: tuple[State, Array, Array]) -> Array:
             state, small, rounds = carry
-            return (rounds == 0) | (small & (state.epsilon > levels.aim) & (rounds < 40))
+            return (rounds == 0) | (small & (state.epsilon > least) & (rounds < 40))
 
         state, small, _ = lax.while_loop(going, lower, (state, jnp.asarray(False), counter()))
         # Aim at twice epsilon, but stay near the length at which the last search ended.
-        t = jnp.minimum(ratio(2 * state.epsilon, state.projection.rate), 4 * state.search.t)
-        return state._replace(search=_search(centre, t)), small
+        found = state.projection
+        t = self._measure(ratio(2 * state.epsilon, found.rate), state.epsilon)
+        return state._replace(
+            projection=found._replace(error=dot(found.weights[:-1], errors)),
+            search=_search(centre, jnp.minimum(t, 4 * state.search.t)),
+        ), small
 
     def _learn(self, problem: Problem, inner: State, answer: Answer, model: Model) -> State:
         """Step c: one trial of the line search."""
@@ -155,7 +174,7 @@ class EpsilonDescent(Confirmed[State]):
         here = answer.cut
         gain, rate = centre.value - answer.value, projection.rate
         derivative = -dot(answer.slope, ratio(projection.slope, norm(projection.slope)))
-        error = jnp.abs(answer.cut.error_at(centre))
+        error = self._measure(jnp.abs(answer.cut.error_at(centre)), t)
         falls = answer.finite & (gain >= float(self.m1) * t * rate) & (gain > 0)
         turns = answer.finite & (derivative >= -float(self.m2) * rate)
 
@@ -169,10 +188,13 @@ class EpsilonDescent(Confirmed[State]):
         overdue = trials + 1 >= _TRIALS
         descent = (falls & turns) | (overdue & (left > 0))
         null = (left == 0) & ((turns & (error <= epsilon)) | overdue)
-        gain = centre.value - at_left.value
+        gain = self._measure(centre.value - at_left.value, left)
+        # (6.21) sees no cut beyond epsilon. If that followed short steps down, only steepest
+        # descent would be left.
+        least = epsilon if self.conjugate else epsilon / 2
         descended = inner._replace(
             centre=at_left,
-            epsilon=jnp.clip(2 * gain, epsilon / 2, epsilon * 10),
+            epsilon=jnp.clip(2 * gain, least, epsilon * 10),
             search=_search(at_left, left),
             nulls=counter(),
         )

@@ -28,6 +28,9 @@ _M = (_M_L + _M_R - _M_ALPHA) / 2
 _M_A = 0.01
 # Descent steps in a row that the regularizer outweighs, after which its weight falls.
 _PATIENCE = 5
+# What any other descent step leaves of the default weight. Among dense kinks the model predicts as
+# poorly at every weight, so a weight that is far too heavy does not show.
+_DRIFT = 0.8
 
 
 @stored("t low high")
@@ -221,7 +224,7 @@ class GeneralizedBundle(Regularized[State]):
         caution = state.caution * jnp.where(descent, 2, jnp.where(finite, 1, 0.25))
         return state._replace(
             caution=jnp.minimum(caution, 1),
-            nominal=self._adapted(state, descent & (t == 1) & _timid(step, gain), rash),
+            nominal=self._adapted(state, descent, (t == 1) & _timid(step, gain), rash),
             relief=jnp.where(outweighed == _PATIENCE, RELIEF, 1) * state.relief,
             search=Search((low + high) / 2, low, high),
             searching=finite & ~descent & ~null,
@@ -239,7 +242,7 @@ class GeneralizedBundle(Regularized[State]):
         # The stopping test has changed t if the quadratic term was itself too heavy or too light.
         change = jnp.where(freed & (state.caution == 1), candidate.t, 1)
         return state._replace(
-            nominal=self._adapted(state, freed & timid, jnp.asarray(False)),
+            nominal=self._adapted(state, freed, timid, jnp.asarray(False)),
             relief=jnp.where(freed & state.pinned, RELIEF, 1) * state.relief,
             stretch=jnp.clip(change, RELIEF, 1 / RELIEF) * state.stretch,
             caution=jnp.where(freed, jnp.minimum(2 * state.caution, 1), state.caution),
@@ -248,11 +251,12 @@ class GeneralizedBundle(Regularized[State]):
             checking=~freed,
         ), descent
 
-    def _adapted(self, state: State, timid: Array, rash: Array) -> Array:
+    def _adapted(self, state: State, descent: Array, timid: Array, rash: Array) -> Array:
         """The next weight, which the paper leaves open, where the options do so too."""
         if self.weight is not None:
             return state.nominal
-        return jnp.where(timid, state.nominal / 2, jnp.where(rash, 2, 1) * state.nominal)
+        lower = jnp.where(timid, state.nominal / 2, _DRIFT * state.nominal)
+        return jnp.where(rash, 2 * state.nominal, jnp.where(descent, lower, state.nominal))
 
 
 def _timid(step: Step | Candidate, gain: Array) -> Array:

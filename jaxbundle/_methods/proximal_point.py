@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, ratio, select
+from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Problem
 from .._core.stored import stored
 from .._model import bundle as bundles
@@ -19,6 +19,8 @@ from .parts.regularized import REAL_GAIN, RELIEF, Regularized, first_weight
 from .proximal_bundle import ProximalBundle
 
 _SOLVER = ProximalBundle()
+# The most that is left of the default weight after an iterate on a kink.
+_AT_A_KINK = 0.25
 
 
 @stored("value slope moment primal")
@@ -134,9 +136,15 @@ class ProximalPoint(Regularized[State]):
 
     def _advance(self, problem: Problem, state: State, gained: Array) -> State:
         """Move to the next iterate, and pose its inner problem with the cuts of f known so far."""
-        iterate, iterations, nominal = state.centre, state.iterations + 1, state.nominal
+        iterate, nominal = state.centre, state.nominal
+        # The point at which a check ends solves no inner problem, and is only a new start.
+        iterations = state.iterations + state.solved.astype(jnp.int32)
         if self.weight is None:
             updated = _reversal(state.weight, state.iterate, iterate) / state.relief
+            # At a kink the oracle's slope does not balance the regularizer's. Its change is then a
+            # jump, which the formula would take for a curvature that justifies any weight.
+            kink = norm(state.inner.model.centre.slope) > norm(iterate.slope) / 2
+            updated = jnp.where(kink, jnp.minimum(updated, _AT_A_KINK * nominal), updated)
             nominal = jnp.where(state.solved & gained, updated, nominal)
         state = state._replace(
             iterate=iterate,

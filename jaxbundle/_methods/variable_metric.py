@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, select
+from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Answer, Problem
 from .._core.stored import stored
 from .._metrics import updates
@@ -120,26 +120,27 @@ class VariableMetricBundle(Method[State]):
         return State(model, metric, t, candidate, search, depth, idle)
 
     def _updated(self, problem: Problem, state: State, answer: Answer) -> Any:
-        """Up(M / t, u, v) after a descent step.
-
-        Either pair comes from two proximal points, a move r apart, and their subgradients, which
-        differ by v. By Proposition 5 the envelope has those gradients at points u = r + W v apart.
-        """
+        """Up(M / t, u, v) after a descent step."""
         model, candidate = state.model, state.candidate
         t = state.t
         metric = updates.scaled(state.metric, t)
-        # `pull` is M r.
+        # This is M (y - x), and minus the gradient at x of the model's envelope.
+        pull = -candidate.fraction * candidate.t / t * candidate.slope
         if self.pair == "objective":
-            pull = -candidate.fraction * candidate.t / t * candidate.slope
             v = answer.slope - model.centre.slope
         else:
-            pull = -_model_gradient(problem, model, metric, answer.point)
-            v = -pull - candidate.slope
+            depth = jnp.where(state.search.trials == 0, state.depth, jnp.inf)
+            v = _model_gradient(problem, model, metric, depth, answer.point) + pull
+            # Where the model is linear this is rounding, and no axis for a dilation.
+            v = jnp.where(norm(v) > problem.eps**0.5 * norm(pull), v, 0)
         if self.update == "shor" and self.curved_search:
             return updates.shor(metric, v, _BETA)
-        r = metric.apply(pull)
-        v = updates.damped(r, v, pull, envelope.FLAT)
-        u = r + metric.apply(v)
+        u, image = metric.apply(pull), pull
+        if (self.update, self.pair) == ("sr1", "model"):
+            v = _short_of_singular(metric, v, image)
+        v = updates.damped(u, v, image, envelope.FLAT)
+        if self.pair == "objective":  # (19)
+            u, image = u + metric.apply(v), image + v
         if self.update == "diagonal":
             return updates.diagonal(metric, u, v)
         if self.update == "shor":
@@ -147,11 +148,22 @@ class VariableMetricBundle(Method[State]):
             beta = jnp.sqrt(1 + 1 / (model.descents + 1).astype(v.dtype))
             return updates.shor(updates.diagonal(metric, u, v), v, beta)
         formula = updates.bfgs if self.update == "bfgs" else updates.sr1
-        return formula(metric, u, v, pull + v)
+        return formula(metric, u, v, image)
 
     def _report(self, problem: Problem, state: State) -> Report:
         model = state.model
         return Report(models.minorant(model, state.candidate), model.bundle, model.normals)
+
+
+def _short_of_singular(metric: Metric, v: Array, image: Array) -> Array:
+    """v moved toward `image` = M u, until SR1 leaves at least FLAT of M in every direction.
+
+    The envelope of a polyhedral model is flat in some direction, which SR1 would learn exactly.
+    """
+    miss = image - v
+    r = metric.apply(miss)
+    curvature = ratio(dot(r, v), dot(r, miss))
+    return v + jnp.maximum(envelope.FLAT * (1 + curvature) - curvature, 0) * miss
 
 
 def _step_size(state: State) -> Array:
@@ -188,28 +200,35 @@ def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, A
     return descent, t, select(short | long, Search(low, high, trials), fresh)
 
 
+def _floored(problem: Problem, model: Model, depth: Array) -> tuple[subproblem.Planes, Array]:
+    """The model with the constant piece (17), if its depth is finite, and multipliers to try."""
+    slopes, errors, used = models.planes(problem, model)
+    planes = subproblem.Planes(
+        jnp.concatenate([slopes, jnp.zeros_like(slopes[:1])]),
+        jnp.append(errors, jnp.where(depth < jnp.inf, depth, 0)),
+        jnp.append(used, depth < jnp.inf),
+    )
+    return planes, jnp.pad(model.bundle.weights, (0, 1))
+
+
 def _safeguarded(problem: Problem, model: Model, metric: Metric, t: Array, depth: Array) -> Array:
     """The step size at which the model has the candidate of the model cut off at the level (17).
 
     The constant piece takes a share of the multipliers and adds no slope, so it shrinks t to the
     share of the true cuts. The stopping test then never sees a piece that may lie above f.
     """
-    slopes, errors, used = models.planes(problem, model)
-    planes = subproblem.Planes(
-        jnp.concatenate([slopes, jnp.zeros_like(slopes[:1])]),
-        jnp.append(errors, depth),
-        jnp.append(used, True),
-    )
-    guess = jnp.append(model.bundle.weights, jnp.zeros_like(t))
+    planes, guess = _floored(problem, model, depth)
     step = subproblem.solve(problem, model.centre.point, planes, metric, t, guess, model.normals)
     share = step.weights[:-1].sum()
     return jnp.where((step.weights[-1] > 0) & (share > 0), share * t, t)
 
 
-def _model_gradient(problem: Problem, model: Model, metric: Metric, point: Array) -> Array:
+def _model_gradient(
+    problem: Problem, model: Model, metric: Metric, depth: Array, point: Array
+) -> Array:
     """The gradient (8) at `point` of the model's envelope."""
-    planes = models.planes(problem, model)
+    planes, weights = _floored(problem, model, depth)
     errors = planes.errors - dot(planes.slopes, point - model.centre.point)
     planes = planes._replace(errors=errors - jnp.where(planes.used, errors, jnp.inf).min())
-    weights, one = model.bundle.weights, jnp.ones_like(errors[0])
+    one = jnp.ones_like(errors[0])
     return subproblem.solve(problem, point, planes, metric, one, weights, model.normals).slope

@@ -11,6 +11,7 @@ from ._methods.proximal_bundle import ProximalBundle
 from ._methods.proximal_point import ProximalPoint
 from ._methods.quasi_newton_proximal import QuasiNewtonProximal
 from ._methods.r_algorithm import RAlgorithm
+from ._methods.semismooth_newton import SemismoothNewton
 from ._methods.subgradient import Subgradient
 from ._methods.variable_metric import VariableMetricBundle
 from ._minimax import minimax
@@ -36,6 +37,7 @@ __all__ = [
     "QuasiNewtonProximal",
     "RAlgorithm",
     "Result",
+    "SemismoothNewton",
     "Status",
     "Subgradient",
     "VariableMetricBundle",

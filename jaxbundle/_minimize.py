@@ -12,8 +12,8 @@ from ._core import bounds as boxes
 from ._core.variables import Layout, as_arrays
 from ._methods.parts.base import Method, check_choice, check_count, check_real
 from ._methods.parts.penalty import ExactPenalty
-from ._methods.proximal_bundle import ProximalBundle
 from ._result import Result
+from ._run import choice, relay
 from ._run.call import read
 from ._run.launch import launch
 from ._run.plan import Inputs, Plan
@@ -44,7 +44,8 @@ def minimize(
             over traced values. Or an oracle made by `oracle`.
         x0: A pytree of arrays or numbers; a list or tuple of plain numbers is one vector.
         args: Arrays and Python floats are traced. Anything else is static.
-        method: A method object; `ProximalBundle()` by default.
+        method: A method object. The default is `ProximalBundle()`, or `SemismoothNewton()` from 64
+            variables on if that can read `fun`. With `resume` it is the one that saved the state.
         convex: The promise that `fun` is convex. It buys fewer calls and a global certificate.
             Without it the solver finds a stationary point.
         bounds: `(lower, upper)`, each None, a scalar or like x0; or one of SciPy's forms.
@@ -88,7 +89,8 @@ def minimize(
     layout = Layout.of(x0)
     sides = boxes.as_sides(bounds, layout)
     linear, nonlinear = _constraints.split(constraints, layout)
-    method = checked_method(
+    method, free = choice.resolved(checked_method(method), resume)
+    checked_method(
         method,
         bounds=sides is not None,
         constraints=bool(linear or nonlinear),
@@ -117,7 +119,10 @@ def minimize(
         recover_primal=bool(recover_primal),
         most_groups=method._most_groups(layout.size) if sum_terms else 0,
     )
-    return launch(call, limit, resume, bool(progress))
+    if free and choice.prefers_newton(call, resume):
+        return relay.launch(choice.with_newton(call), call, limit, resume, bool(progress))
+    choice.check_readable(call)
+    return launch(call, limit, relay.first_leg(resume), bool(progress))
 
 
 def check_flag(name: str, value: Any) -> None:
@@ -127,7 +132,7 @@ def check_flag(name: str, value: Any) -> None:
 
 def checked_method(method: Any, **wanted: bool) -> Method:
     """The method to use, if it can honour every argument that is wanted."""
-    method = ProximalBundle() if method is None else method
+    method = choice.DEFAULT if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be a method object such as ProximalBundle(), not {method!r}")
     for name, given in wanted.items():

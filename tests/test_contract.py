@@ -71,7 +71,8 @@ def batch(method):
 
 def test_no_method_is_left_out():
     public = {name for name, value in vars(jb).items() if type(value) is type(Method)}
-    assert public == {type(method).__name__ for method in METHODS}
+    # This one takes no oracle, and has a file of its own.
+    assert public - {"SemismoothNewton"} == {type(method).__name__ for method in METHODS}
 
 
 def test_a_batch_on_a_pytree(method):

@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A problem over flat vectors, apart from its objective."""
+    """A problem over flat vectors."""
 
     x0: Array
     tol: Array
@@ -39,6 +39,7 @@ class Problem:
     layout: Layout = dataclasses.field(metadata={"static": True})
     # Cheap steps matter more than the proof of a stop, as in training.
     frugal: bool = dataclasses.field(default=False, metadata={"static": True})
+    objective: Any = None  # the traced function, for a method that reads its kinks
 
     @property
     def size(self) -> int:

@@ -33,7 +33,7 @@ class Calculus:
     """`fun` at its data. A `custom_vjp` has no forward mode, so with one all is done in reverse."""
 
     def __init__(self, objective: Objective, data: list[Any], x: Array) -> None:
-        self.data = data
+        self.data, self.program = data, objective.traced
         self._names = {equation.primitive.name for equation in equations(objective.traced.jaxpr)}
         self.output = self._unbranched(objective.traced)
         # Traced once for its many uses, which must round alike at a point on a kink.

@@ -13,7 +13,7 @@ from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._oracle.objective import Objective
 from .._result import Result
-from . import cuts
+from . import cuts, newton
 from .calculus import Calculus, Tangents, moves, zero_tangent
 from .guards import first_order_only, vouched
 
@@ -46,6 +46,8 @@ def _refusal(objective: Objective, problem: Problem, report: Report) -> str | No
         return "fun is a host oracle"
     if objective.constrained:
         return "its constraints are nonlinear"
+    if report.smoothing is not None:
+        return None
     if report.bundle is None or report.minorant is None:
         return "its method has no multipliers of cuts. Use ProximalBundle"
     if problem.rows is not None and report.normals is None:
@@ -55,7 +57,7 @@ def _refusal(objective: Objective, problem: Problem, report: Report) -> str | No
 
 def _source(report: Report) -> Callable[..., Tangents]:
     """What computes the tangents of x and of the value for the method that made this report."""
-    return cuts.tangents
+    return cuts.tangents if report.smoothing is None else newton.tangents
 
 
 def _tangent(

@@ -19,7 +19,7 @@ _JAX = os.path.dirname(jax.__file__) + os.sep
 
 def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
     """Like `jax.core.eval_jaxpr`, and safe to differentiate at kinks."""
-    return walk(_apply, jaxpr, consts, *args)
+    return walk(apply, jaxpr, consts, *args)
 
 
 def walk(
@@ -53,7 +53,11 @@ def is_jaxs_own(equation: JaxprEqn, function: str) -> bool:
     """Whether this calls that function of JAX, under JAX's custom derivative rule."""
     if equation.primitive.name != "custom_jvp_call":
         return False
-    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return is_from_jax(equation.params["call_jaxpr"], function)
+
+
+def is_from_jax(closed: ClosedJaxpr, function: str) -> bool:
+    source = closed.jaxpr.debug_info.func_src_info or ""
     return source.startswith(f"{function} at {_JAX}")
 
 
@@ -70,7 +74,7 @@ def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
     return rule if jnp.issubdtype(operand.dtype, jnp.floating) and operand.size else None
 
 
-def _apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     primitive, params = equation.primitive, equation.params
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]

@@ -21,7 +21,7 @@ from .._oracle.host import Host
 from .._oracle.objective import Objective, Oracle
 from .._oracle.supplied import Supplied
 from . import options
-from .plan import Inputs, Plan, starter
+from .plan import OBJECTIVE, Inputs, Plan, starter
 
 
 class Call(NamedTuple):
@@ -37,6 +37,8 @@ class Call(NamedTuple):
         layout = self.plan.layout
         with sharding.on_mesh(self.inputs, self.data):
             method, functions = options.traced(method, layout)
+        if method._reads():
+            functions[OBJECTIVE] = programs.Function(self.objective.traced, self.data)
         plan = dataclasses.replace(self.plan, method=method)
         return self._replace(plan=plan, inputs=self.inputs._replace(functions=functions))
 

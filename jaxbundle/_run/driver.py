@@ -13,8 +13,8 @@ from .._core import sharding
 from .._core.arrays import blank, counter, ratio, select, with_entry
 from .._core.problem import Answer, Problem, shortfall
 from .._core.stored import stored
-from .._methods.parts.base import Method, Proposal, overtaken
-from .._model import trial
+from .._methods.parts.base import Method, overtaken
+from .._model import gauge, trial
 from .._oracle.objective import Oracle
 from .._result import History
 from .._status import RUNNING, Status, first_status
@@ -75,8 +75,12 @@ def keep_best(problem: Problem, progress: Progress, answer: Answer, value: Array
     best = progress.best
     short = shortfall(problem, answer)
     excess = short if answer.excess is None else answer.excess
-    # At the end, the point on the bounds wins a tie.
-    lower = jnp.where(progress.status == RUNNING, value < best.value, value <= best.value)
+    # At the end, the point on the bounds wins a tie. One with exact zeros may cost `tol`.
+    tie = jnp.zeros_like(value)
+    if problem.objective is not None:
+        size = gauge.magnitude(answer.value, progress.first_value - answer.value)
+        tie = (problem.tol * size).astype(value.dtype)
+    lower = jnp.where(progress.status == RUNNING, value < best.value, value <= best.value + tie)
     better = (short < best.shortfall) | ((short == best.shortfall) & lower)
     better = (progress.nfev == 0) | (jnp.isfinite(value) & jnp.isfinite(excess) & better)
     return select(better, Best(answer.point, value, aux, excess, short, progress.on_bounds), best)
@@ -98,7 +102,9 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         minorant = method._report(problem, state).minorant
         afresh = overtaken(problem, proposal, minorant, best.value, first_value)
         point = jnp.where(afresh, best.point, proposal.point)
-        proposal = Proposal(point, jnp.where(afresh, RUNNING, proposal.status), proposal.descents)
+        proposal = proposal._replace(
+            point=point, status=jnp.where(afresh, RUNNING, proposal.status)
+        )
     status = first_status(
         (progress.afresh & ~answer.finite, Status.NOT_FINITE),
         (_ran_away(problem, best, first_value, proposal.status), Status.UNBOUNDED),
@@ -110,6 +116,11 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     allowance = jnp.where(
         answer.finite, ratio(problem.tol * size / 32, jnp.abs(answer.slope).sum()), 0
     )
+    if problem.objective is not None:  # whose envelopes have no pieces to tell apart
+        allowance = jnp.zeros_like(allowance)
+    if proposal.last is not None:
+        last = problem.layout.round(proposal.last)
+        best = best._replace(on_bounds=jnp.where(status == Status.CONVERGED, last, best.on_bounds))
     point, on_bounds = map(
         problem.layout.round, trial.nudge(problem, point, best.point, allowance, progress.nfev)
     )
@@ -166,7 +177,9 @@ def _learn(
         best = after.best._replace(on_bounds=after.best.point)
         return after._replace(best=best, nfev=after.nfev + 1)
 
-    return go_on() if problem.box is None else lax.cond(before.status == RUNNING, go_on, finish)
+    if problem.box is None and problem.objective is None:
+        return go_on()
+    return lax.cond(before.status == RUNNING, go_on, finish)
 
 
 def due(progress: Progress, limit: Array) -> Array:

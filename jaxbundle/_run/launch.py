@@ -19,12 +19,19 @@ from .plan import Plan
 from .progress import Bar, require_tqdm
 
 
-def launch(call: Call, limit: int, resume: Any, progress: bool) -> Result:
+def launch(call: Call, limit: Any, resume: Any, progress: bool) -> Result:
     """Go on from `resume`, or from x0, until the method stops or `limit` calls are made in all."""
     if progress:
         require_tqdm()
     oracle, data = call.oracle()
     state = None if resume is None else _checked(call, oracle, data, resume)
+    return run(call, oracle, data, state, limit, progress)
+
+
+def run(
+    call: Call, oracle: Oracle, data: list[Any], state: Any, limit: Any, progress: bool
+) -> Result:
+    """`launch`, from a state that is known to fit."""
     leaves = jax.tree.leaves((call.inputs, data, state))
     if is_eager() and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
         return stepping.run(call, oracle, data, state, limit, Bar() if progress else None)
@@ -40,7 +47,7 @@ def launch(call: Call, limit: int, resume: Any, progress: bool) -> Result:
 
 
 def _at_once(
-    call: Call, oracle: Oracle, data: list[Any], state: Any, limit: int, progress: bool
+    call: Call, oracle: Oracle, data: list[Any], state: Any, limit: Any, progress: bool
 ) -> Result:
     arrays = call.inputs, data, call.given, state, limit
     if oracle.answer is call.objective:
@@ -61,11 +68,14 @@ def _jit(fun: Callable[..., Any], plan: Plan, _: str, oracle: Oracle, *progress:
     return jax.jit(functools.partial(fun, plan, oracle, *bar))
 
 
+def state_shapes(call: Call, oracle: Oracle, data: list[Any]) -> dict[str, Any]:
+    return _compiled(solve.blank_state, call, oracle).eval_shape(call.inputs, data)
+
+
 def _checked(call: Call, oracle: Oracle, data: list[Any], resume: Any) -> dict[str, Any]:
     """A state that is safe to go on from. Traced values cannot raise, and so start afresh."""
     migration.format_of(resume, "resume")
-    like = _compiled(solve.blank_state, call, oracle).eval_shape(call.inputs, data)
-    state = states.fitted(dict(resume), like)
+    state = states.fitted(dict(resume), state_shapes(call, oracle, data))
     belongs = _compiled(solve.belongs, call, oracle)(call.inputs, data, call.given, state)
     if is_traced(belongs):
         return states.discarded(state, keep=belongs)

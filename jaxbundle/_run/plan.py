@@ -14,12 +14,16 @@ from .._core import bounds as boxes
 from .._core import sharding
 from .._core.problem import Problem, default_tol
 from .._core.variables import Layout
+from .._kinks.composite import Composite, Source
 from .._methods.parts.base import Method
 from .._model import trial
-from .._oracle.program import Function
+from .._oracle.program import Function, Program
 from . import options
 from . import state as states
 from .cache import cached
+
+# The key of the objective among the functions of a method that reads it.
+OBJECTIVE = "objective"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +43,16 @@ class Plan:
 
     def equipped(self, problem: Problem, functions: dict[str, Function]) -> tuple[Method, Problem]:
         """The method and the problem, each with the traced functions that belong to it."""
+        functions = dict(functions)
+        if (objective := functions.pop(OBJECTIVE, None)) is not None:
+            composite = Composite(source(objective.program), objective.data)
+            problem = dataclasses.replace(problem, objective=composite)
         return options.restored(self.method, functions), problem
+
+
+def source(program: Program) -> Source:
+    """The objective's program, with what has been read from it."""
+    return cached(Source, program, keep=program.reusable)
 
 
 class Inputs(NamedTuple):

@@ -4,6 +4,7 @@ Each entry has the key that `stored` gives it. A change to those keys, or to sha
 needs a new FORMAT and a step in `migration`, since saved states must open in every release.
 """
 
+import ast
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -29,6 +30,29 @@ AUX = "progress.best.aux."
 
 def settings(method: Any, convex: bool) -> str:
     return f"{_SETTINGS}{_describe(method)}, convex={convex}"
+
+
+def saved_settings(state: Mapping[str, Any]) -> list[str]:
+    return [key for key in state if key.startswith(_SETTINGS)]
+
+
+def saved_method(state: Mapping[str, Any], kinds: Mapping[str, Any]) -> Any:
+    """The method that `settings` described, or None if that takes more than these classes."""
+    text = "".join(saved_settings(state)).removeprefix(_SETTINGS).rpartition(", convex=")[0]
+
+    def build(node: Any) -> Any:
+        if isinstance(node, ast.Call):
+            options = {str(option.arg): build(option.value) for option in node.keywords}
+            return kinds[ast.unparse(node.func)](**options)
+        try:
+            return ast.literal_eval(node)
+        except ValueError:  # a choice, which is spelled without quotes
+            return ast.get_source_segment(text, node)
+
+    try:
+        return build(ast.parse(text, mode="eval").body)
+    except (SyntaxError, KeyError, TypeError, ValueError):
+        return None
 
 
 def _describe(method: Any) -> str:
@@ -92,7 +116,7 @@ def fitted(
 
     Only the history may differ: it is cut, padded or left out as the new call asks.
     """
-    saved, wanted = ([key for key in s if key.startswith(_SETTINGS)] for s in (state, like))
+    saved, wanted = saved_settings(state), saved_settings(like)
     if saved != wanted:
         raise ValueError(f"{name} comes from other {' '.join(saved)}; this call has {wanted[0]}")
     state = migrated(state, like, name)

@@ -13,6 +13,7 @@ from ..._core.problem import Answer, Minorant, Problem
 from ..._core.stored import stored
 from ..._core.variables import Layout
 from ..._model.bundle import Bundle
+from ..._newton.smoothing import Smoothing
 from ..._status import Status
 
 State = TypeVar("State")
@@ -22,9 +23,11 @@ class Proposal(NamedTuple):
     point: Array
     status: Array  # RUNNING to have the oracle called at `point`
     descents: Array  # so far
+    # On success, the point to return if it proves as good as the best. Only a method that reads.
+    last: Array | None = None
 
 
-@stored("minorant bundle normals noise")
+@stored("minorant bundle normals noise smoothing")
 class Report(NamedTuple):
     """What a method knows at the end, beyond the best point."""
 
@@ -32,6 +35,7 @@ class Report(NamedTuple):
     bundle: Bundle | None = None  # cuts of f and their multipliers, for derivatives and the primal
     normals: Array | None = None  # the multipliers of the linear constraints come first
     noise: Array | None = None  # the bound on the error in values
+    smoothing: Smoothing | None = None  # in place of a bundle, for derivatives
 
 
 class Method(abc.ABC, Generic[State]):
@@ -59,6 +63,10 @@ class Method(abc.ABC, Generic[State]):
     def _arguments_of(self, option: str, layout: Layout) -> tuple[Any, ...]:
         """Examples of the arguments of an option that is a function. Each solve traces it."""
         raise NotImplementedError
+
+    def _reads(self) -> bool:
+        """Whether the method evaluates the traced objective itself, as `problem.objective`."""
+        return False
 
     def _check_bounds(self, sides: Any) -> None:
         """Raise if the bounds, as far as they are known before tracing, are of no use."""

@@ -112,18 +112,22 @@ class ExactPenalty(Method[State]):
     def _needs(self) -> Collection[str]:
         return self.method._needs()
 
-    def _check(self, problem: Problem) -> None:
-        self.method._check(self._inner(problem))
+    def _reads(self) -> bool:
+        return self.method._reads()
 
-    def _inner(self, problem: Problem) -> Problem:
+    def _check(self, problem: Problem) -> None:
+        self.method._check(self._inner(problem, None))
+
+    def _inner(self, problem: Problem, weight: Array | None) -> Problem:
+        objective = problem.objective and dataclasses.replace(problem.objective, penalty=weight)
         # The promise of convexity is about the objective; a constraint may break it.
-        return dataclasses.replace(problem, convex=False)
+        return dataclasses.replace(problem, convex=False, objective=objective)
 
     def _init(self, problem: Problem, answer: Answer) -> State:
         weight = jnp.where(_excess(answer)[0] > 0, 3 * _balance(answer), 0)
         zero, infinity = jnp.zeros_like(weight), jnp.full_like(weight, jnp.inf)
         return State(
-            inner=self.method._init(self._inner(problem), _penalized(answer, weight)),
+            inner=self.method._init(self._inner(problem, weight), _penalized(answer, weight)),
             weight=Weight(weight, zero, counter(), counter(), infinity, zero),
             lowest=answer,
             last=answer,
@@ -138,18 +142,17 @@ class ExactPenalty(Method[State]):
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         lowest, resting = state.lowest, state.verdict != RUNNING
+        inner_problem = self._inner(problem, state.weight.value)
+        rest = Proposal(lowest.point, state.verdict, state.descents - state.earlier_descents)
         inner, proposal = lax.cond(
             resting,
-            lambda inner: (
-                inner,
-                Proposal(lowest.point, state.verdict, state.descents - state.earlier_descents),
-            ),
-            lambda inner: self.method._propose(self._inner(problem), inner),
+            lambda inner: (inner, rest._replace(last=lowest.point if self._reads() else None)),
+            lambda inner: self.method._propose(inner_problem, inner),
             state.inner,
         )
         last = select(resting, state.last, lowest)
         least, reached = (_penalized(a, state.weight.value).value for a in (lowest, last))
-        proof = self.method._report(self._inner(problem), inner).minorant
+        proof = self.method._report(inner_problem, inner).minorant
         afresh = ~resting & overtaken(problem, proposal, proof, least, state.first_value)
         running = (proposal.status == RUNNING) | afresh
         variation = jnp.minimum(jnp.abs(state.first_value - least), 1)
@@ -179,14 +182,16 @@ class ExactPenalty(Method[State]):
             descents=descents,
         )
         point = jnp.where(running, proposal.point, _restored(last))
-        return state, Proposal(jnp.where(restart, lowest.point, point), status, descents)
+        return state, Proposal(
+            jnp.where(restart, lowest.point, point), status, descents, proposal.last
+        )
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
         first = (state.weight.value == 0) & answer.finite & (_excess(answer)[0] > 0)
-        # No cut so far has a penalty in it, so the first weight needs no restart.
+        # No cut or value so far has a penalty in it, so the first weight needs no restart.
         weight = jnp.where(first, 3 * _balance(answer), state.weight.value)
         penalized, before = _penalized(answer, weight), _penalized(state.lowest, weight)
-        inner_problem = self._inner(problem)
+        inner_problem = self._inner(problem, weight)
         inner = lax.switch(
             jnp.where(state.restart, 0, jnp.where(state.verdict == RUNNING, 1, 2)),
             [
@@ -212,4 +217,4 @@ class ExactPenalty(Method[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         # The penalty vanishes on the feasible set, so its minorant is one of f there.
-        return self.method._report(self._inner(problem), state.inner)
+        return self.method._report(self._inner(problem, state.weight.value), state.inner)

@@ -39,6 +39,9 @@ class Polished(Method[State]):
     def _needs(self) -> Collection[str]:
         return self.method._needs()
 
+    def _reads(self) -> bool:
+        return self.method._reads()
+
     def _check_bounds(self, sides: Any) -> None:
         self.method._check_bounds(sides)
 

@@ -1,0 +1,1 @@
+"""Find the kinks of a traced function, and evaluate it with them smoothed."""

@@ -1,0 +1,150 @@
+"""Sums of the largest or the least: of entries, of eigenvalues, or of singular values."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .graph import Node, Value
+from .sets import Eigenvalues, Set, Simplex, SingularValues
+
+
+class _Ordered(NamedTuple):
+    """A value that holds, along `axis`, `sign` times some of the sorted `kind` of `source`."""
+
+    source: Value
+    kind: str  # "entries", "eigenvalues", "singular values", or "sizes of eigenvalues"
+    axis: int
+    ranks: list[int] | None  # 0 for the largest; None if all are there, in no known order
+    length: int
+    sign: int = 1
+    lower: bool = True  # the triangle that `eigh` reads
+
+
+def gathered(z: Array, axes: tuple[int, ...]) -> Array:
+    """z with these axes joined into the first."""
+    z = jnp.moveaxis(z, axes, range(len(axes)))
+    return z.reshape(math.prod(z.shape[: len(axes)]), *z.shape[len(axes) :])
+
+
+class Extreme(NamedTuple):
+    """`sign` times the sum of the `number` largest of `side` times the ordered values."""
+
+    ordered: _Ordered
+    axes: tuple[int, ...]
+    number: int
+    side: int
+
+    @property
+    def source(self) -> Value:
+        size = self.ordered.source.made_by("abs")
+        merges = size and size.inputs[0].real and self.side > 0 and self.ordered.kind == "entries"
+        return size.inputs[0] if size and merges else self.ordered.source
+
+    def read(self, z: Array) -> tuple[Set, Array, float]:
+        """The set, the argument, and the weight of its support function."""
+        kind, count, weight = self.ordered.kind, self.number, float(self.ordered.sign * self.side)
+        if kind == "entries":
+            z = gathered(z, self.axes)
+            # The largest sizes are the largest of z and -z: one kink in place of two.
+            z = self.side * z if self.source is self.ordered.source else jnp.concatenate([z, -z])
+            return Simplex(count), z, weight
+        if kind != "singular values":
+            z = z if self.ordered.lower else z.mT.conj()
+            z = jnp.tril(z) + jnp.tril(z, -1).mT.conj()
+        if jnp.iscomplexobj(z):  # this real matrix has each value twice
+            z = jnp.block([[z.real, -z.imag], [z.imag, z.real]])
+            count, weight = 2 * count, weight / 2
+        if kind == "eigenvalues":
+            return Eigenvalues(Simplex(count)), self.side * z, weight
+        tall = z if z.shape[-2] >= z.shape[-1] else z.mT
+        return SingularValues(Simplex(count, at_most=True)), tall, weight
+
+
+def _sorted(value: Value, node: Node) -> _Ordered | None:
+    source, params, last = node.inputs[0], node.params, len(value.shape) - 1
+    place = node.outputs.index(value)
+    if node.name == "sort" and place == 0:
+        length = value.shape[axis := params["dimension"]]
+        return _Ordered(source, "entries", axis, [*range(length)][::-1], length)
+    if node.name == "top_k" and place == 0:
+        axis = params.get("axis", last)
+        return _Ordered(source, "entries", axis, [*range(params["k"])], source.shape[axis])
+    if params.get("subset_by_index") not in (None, (0, value.shape[-1])):
+        return None
+    ranks = [*range(value.shape[-1])]
+    if node.name == "eigh" and place == 1:
+        ranks = ranks[::-1] if params["sort_eigenvalues"] else None  # type: ignore[assignment]
+        return _Ordered(source, "eigenvalues", last, ranks, value.shape[-1], 1, params["lower"])
+    if node.name == "svd" and place == 0:
+        return _Ordered(source, "singular values", last, ranks, len(ranks))
+    return None
+
+
+def _ordered(value: Value) -> _Ordered | None:
+    node = value.node
+    if node is None or not value.shape:
+        return None
+    if node.name in ("sort", "top_k", "eigh", "svd"):
+        return _sorted(value, node)
+    inner = _ordered(node.inputs[0]) if node.name in ("neg", "abs", "rev", "slice") else None
+    if inner is None:
+        return None
+    axis, ranks, params = inner.axis, inner.ranks, node.params
+    if node.name == "neg":
+        return inner._replace(sign=-inner.sign)
+    if node.name == "abs":
+        if inner.kind == "eigenvalues" and value.shape[axis] == inner.length:
+            return inner._replace(kind="sizes of eigenvalues", ranks=None, sign=1)
+        return inner._replace(sign=1) if inner.kind == "singular values" else None
+    if ranks is None:
+        return None
+    if node.name == "rev":
+        return inner._replace(ranks=ranks[::-1]) if [*params["dimensions"]] == [axis] else None
+    before = node.inputs[0].shape
+    if (*before[:axis], *before[axis + 1 :]) != (*value.shape[:axis], *value.shape[axis + 1 :]):
+        return None
+    step = params["strides"][axis] if params["strides"] else 1
+    chosen = slice(params["start_indices"][axis], params["limit_indices"][axis], step)
+    return inner._replace(ranks=ranks[chosen])
+
+
+def _sum_of(ordered: _Ordered, ranks: list[int]) -> Extreme | None:
+    count, signed = len(ranks), ordered.kind in ("entries", "eigenvalues")
+    if signed and count == ordered.length:  # a plain sum
+        return None
+    if sorted(ranks) == [*range(count)]:
+        return Extreme(ordered, (ordered.axis,), count, 1)
+    if signed and sorted(ranks) == [*range(ordered.length - count, ordered.length)]:
+        return Extreme(ordered, (ordered.axis,), count, -1)
+    return None
+
+
+def extreme(node: Node) -> Extreme | None:
+    """What the node computes, if it is such a sum."""
+    operand = node.inputs[0]
+    if node.name == "slice":
+        one = _ordered(node.outputs[0])
+        return _sum_of(one, one.ranks) if one and one.ranks and len(one.ranks) == 1 else None
+    ordered, axes = _ordered(operand), node.params["axes"]
+    side = {"reduce_max": 1, "reduce_min": -1, "reduce_sum": 0}[node.name]
+    if ordered is not None and ordered.axis in axes:
+        ranks = [*range(ordered.length)] if ordered.ranks is None else ordered.ranks
+        if side:
+            ranks = [min(ranks) if side == ordered.sign else max(ranks)]
+        if found := _sum_of(ordered, ranks):
+            return found
+    length = math.prod(operand.shape[axis] for axis in axes)
+    if not side or length < 2:
+        return None
+    return Extreme(_Ordered(operand, "entries", -1, None, length), tuple(axes), 1, side)
+
+
+def is_norm(value: Value) -> bool:
+    """Whether this is a largest size or singular value, and so never negative."""
+    node = value.made_by("reduce_max")
+    found = None if node is None else extreme(node)
+    if found is None or found.ordered.sign < 0:
+        return False
+    return found.ordered.kind == "singular values" or bool(found.ordered.source.made_by("abs"))

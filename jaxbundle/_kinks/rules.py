@@ -1,0 +1,218 @@
+"""Each spelling of a kink, as a rule that rewrites it by the support function of a set.
+
+A rule looks at a node, and returns None or a `Rewrite`. To add a kind of kink, add a rule.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import ranks, squares
+from .graph import Node, Value
+from .sets import Ball, Balls, Set, Simplex, clipped
+
+
+class Kinks(Protocol):
+    def support(self, set: Set, z: Array) -> Array:
+        """h(z), or what stands in for it."""
+
+    def hinge(self, a: Array, b: Array | None = None) -> Array:
+        """max(a - b, 0). Equal arguments share one multiplier, so that kinks can cancel."""
+
+
+class Rewrite(NamedTuple):
+    """The node's first output is `function(kinks, *operands)`."""
+
+    operands: list[Value]
+    function: Callable[..., Array]
+    linear: bool = True  # in its operands and its kinks
+    at_zero: bool = False  # the kink is where the operands that vary are 0
+
+
+Rule = Callable[[Node], Rewrite | None]
+RULES: dict[str, list[Rule]] = {}
+
+
+def _rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        for name in names:
+            RULES.setdefault(name, []).append(rule)
+        return rule
+
+    return register
+
+
+def rewrite(node: Node) -> Rewrite | None:
+    if not (node.outputs[0].real and node.outputs[0].aval.size):
+        return None
+    return next(filter(None, (rule(node) for rule in RULES.get(node.name, ()))), None)
+
+
+def _unsigned(value: Value) -> tuple[Value, bool]:
+    """The value without a leading minus, and whether it had one."""
+    node = value.made_by("neg")
+    return (node.inputs[0], True) if node else (value, False)
+
+
+def _larger(kinks: Kinks, a: Array, b: Array, sign: int = 1) -> Array:
+    """max(a, b), or the minimum for a negative sign, with the rounding of the winner alone."""
+    hinge, z = kinks.hinge(a, b), clipped(a - b)
+    high, low = (a, b) if sign > 0 else (b, a)
+    return jnp.where(z > 0, high + sign * (hinge - z), low + sign * hinge)
+
+
+@_rule("abs")
+def _absolute(node: Node) -> Rewrite | None:
+    (z,) = node.inputs
+    if not z.real:
+        return Rewrite([z], lambda kinks, z: kinks.support(Ball(), jnp.stack([z.real, z.imag])))
+    return Rewrite([_unsigned(z)[0]], lambda kinks, z: 2 * kinks.hinge(z) - z, at_zero=True)
+
+
+@_rule("max", "min")
+def _pair(node: Node) -> Rewrite | None:
+    sign, (a, b) = 1 if node.name == "max" else -1, node.inputs
+    if not a.varies:
+        a, b = b, a
+    if b.number() != 0 or a.shape != node.outputs[0].shape:
+        return Rewrite([a, b], lambda kinks, a, b: _larger(kinks, a, b, sign))
+    if sign > 0 and ranks.is_norm(a):  # as `norm` spells them
+        return Rewrite([a], lambda _, a: a)
+    z, negated = _unsigned(a)
+    if negated == (sign < 0):
+        return Rewrite([z], lambda kinks, z: sign * kinks.hinge(z), at_zero=True)
+    return Rewrite([z], lambda kinks, z: sign * (kinks.hinge(z) - clipped(z)), at_zero=True)
+
+
+@_rule("clamp")
+def _clamp(node: Node) -> Rewrite | None:
+    return Rewrite(
+        node.inputs, lambda kinks, low, z, high: _larger(kinks, _larger(kinks, z, low), high, -1)
+    )
+
+
+def _multiple(value: Value, z: Value) -> tuple[list[Value], Callable[..., Any]] | None:
+    """The constants c, and their function, such that value = c z."""
+    if value is z or value.number() == 0:
+        return [], lambda: float(value is z)
+    node = value.made_by("neg", "mul")
+    if node is None:
+        return None
+    first, *others = sorted(node.inputs, key=lambda operand: not operand.varies)
+    inner = None if any(other.varies for other in others) else _multiple(first, z)
+    if inner is None:
+        return None
+    if not others:
+        return inner[0], lambda *constants: -inner[1](*constants)
+    return [*others, *inner[0]], lambda factor, *constants: factor * inner[1](*constants)
+
+
+@_rule("select_n")
+def _where(node: Node) -> Rewrite | None:
+    """`where(a > b, a, b)`, and `where(z > 0, c z, d z)` as in a leaky relu or a pinball loss."""
+    comparison = node.inputs[0].made_by("gt", "ge", "lt", "le")
+    if comparison is None or not comparison.varies or len(node.inputs) != 3:
+        return None
+    (a, b), (below, above) = comparison.inputs, node.inputs[1:]
+    if (comparison.name in ("lt", "le")) != (not a.varies):
+        below, above = above, below
+    if not a.varies:
+        a, b = b, a
+    if b.number() != 0:
+        cases = [_unbroadcast(above), _unbroadcast(below)]
+        if {*cases} != {_unbroadcast(a), _unbroadcast(b)}:
+            return None
+        sign = 1 if cases[0] is _unbroadcast(a) else -1
+        return Rewrite([a, b], lambda kinks, a, b: _larger(kinks, a, b, sign))
+    left, right = _multiple(below, a), _multiple(above, a)
+    if left is None or right is None or a.shape != node.outputs[0].shape:
+        return None
+
+    def function(kinks: Kinks, z: Array, *constants: Array) -> Array:
+        low, high = left[1](*constants[: len(left[0])]), right[1](*constants[len(left[0]) :])
+        return low * z + (high - low) * kinks.hinge(z)
+
+    return Rewrite([a, *left[0], *right[0]], function, at_zero=True)
+
+
+def _unbroadcast(value: Value) -> Value:
+    node = value.made_by("broadcast_in_dim", "convert_element_type")
+    return _unbroadcast(node.inputs[0]) if node and not node.inputs[0].shape else value
+
+
+@_rule("reduce_max", "reduce_min", "reduce_sum", "slice")
+def _largest(node: Node) -> Rewrite | None:
+    """The sum of the largest or the least entries, eigenvalues or singular values."""
+    found = ranks.extreme(node)
+    if found is None:
+        return None
+
+    def function(kinks: Kinks, source: Array) -> Array:
+        set, z, weight = found.read(source)
+        total = weight * kinks.support(set, z)
+        if node.name == "slice":
+            return total.reshape(node.outputs[0].shape)
+        total = jnp.expand_dims(total, found.axes)
+        if total.size == node.outputs[0].aval.size:
+            return total.reshape(node.outputs[0].shape)
+        # The reduction also runs over several spectra, or several sorted rows.
+        axes = tuple(node.params["axes"])
+        if node.name == "reduce_sum":
+            return total.sum(axes)
+        side = 1 if node.name == "reduce_max" else -1
+        return side * kinks.support(Simplex(), ranks.gathered(side * total, axes))
+
+    return Rewrite([found.source], function)
+
+
+@_rule("sqrt", "pow")
+def _norm(node: Node) -> Rewrite | None:
+    if node.name == "pow" and node.inputs[1].number() != 0.5:
+        return None
+    total = node.inputs[0]
+    if (parts := squares.components(total)) is not None:
+        return Rewrite(
+            parts.operands, lambda kinks, *a: kinks.support(Ball(), parts.stack(*a)), at_zero=True
+        )
+    if (pooled := squares.segments(total)) is None:
+        return None
+    terms, scatter = pooled
+
+    def function(kinks: Kinks, zeros: Array, segments: Array, *operands: Array) -> Array:
+        z = terms.stack(*operands)
+        return kinks.support(Balls(lambda each: scatter(zeros, segments, each)[0], z[0]), z)
+
+    return Rewrite([*scatter.inputs[:2], *terms.operands], function, at_zero=True)
+
+
+@_rule("hypot")
+def _hypot(node: Node) -> Rewrite | None:
+    def function(kinks: Kinks, *sides: Array) -> Array:
+        z = jnp.stack(jnp.broadcast_arrays(*sides), dtype=node.outputs[0].aval.dtype)
+        return kinks.support(Ball(), z)
+
+    return Rewrite(node.inputs, function, at_zero=True)
+
+
+@_rule("square", "integer_pow", "mul", "pow")
+def _squared_norm(node: Node) -> Rewrite | None:
+    """The square of a norm has no kink."""
+    base = squares.base(node)
+    root = None if base is None else base.made_by("sqrt")
+    if root is None or squares.components(root.inputs[0]) is None:
+        return None
+    return Rewrite(root.inputs, lambda _, total: total)
+
+
+@_rule("pow")
+def _varying_power(node: Node) -> Rewrite | None:
+    """|z| ** e has a kink where e is 1. What stands in for |z| may be a little below 0."""
+    if not (node.inputs[1].varies and node.inputs[0].made_by("abs")):
+        return None
+
+    def function(_: Kinks, size: Array, power: Array) -> Array:
+        return size * jnp.where(size == 0, 1, jnp.abs(size)) ** (power - 1)
+
+    return Rewrite(node.inputs, function, linear=False)

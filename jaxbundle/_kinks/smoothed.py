@@ -1,0 +1,191 @@
+"""Evaluate a function that has been read, with each kink replaced by its shifted envelope.
+
+With a multiplier l and a width mu, h(z) becomes <p, z> - mu |p - l|^2 / 2, where p projects
+l + z / mu onto the kink's set. That lies below h, and has the gradient p.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._oracle import interpreter
+from . import curvature, squares
+from .graph import Value
+from .reading import Loop, Reading, Step
+from .sets import Caution, Interval, Set, clipped
+
+
+class Site(NamedTuple):
+    """What the envelopes of one array of kinks depend on."""
+
+    multiplier: Array
+    width: Array
+    caution: Caution | None = None
+    bump: Array | None = None  # zeros added to the envelopes, whose derivatives are their weights
+
+
+class Record(NamedTuple):
+    """One array of kinks at a point."""
+
+    argument: Array
+    multiplier: Array  # p
+    gap: Array  # of each kink above its envelope
+    margin: Array  # of each from a tie
+    spread: Array
+    pinned: Array | None  # where p says that the argument, a variable itself, is 0
+
+
+def is_entry(entry: Any) -> bool:
+    return isinstance(entry, Site | Record)
+
+
+def entries(tree: Any) -> list[Any]:
+    """The sites or the records in order. Those of a scan are a list in the list."""
+    return jax.tree.leaves(tree, is_leaf=is_entry)
+
+
+def evaluate(
+    reading: Reading, inputs: Sequence[Any], sites: list[Any] | None, audit: Array | None = None
+) -> tuple[list[Any], list[Any]]:
+    """The outputs and the records. Without sites the kinks are exact, and p is a subgradient.
+
+    The derivative in `audit`, a zero, is positive if an adjoint has the wrong sign for a cut.
+    """
+    tape = _Tape(sites, audit)
+    values = dict(zip(reading.inputs, inputs, strict=True))
+
+    def read(value: Value) -> Any:
+        return values.get(value, value.constant)
+
+    for step in reading.steps:
+        outputs = tape.apply(step, [read(value) for value in step.operands], read)
+        values.update(zip(step.node.outputs, outputs, strict=False))
+    return [read(value) for value in reading.outputs], tape.records
+
+
+class _Tape:
+    """Hands each kink its site, in the order in which they are met."""
+
+    def __init__(self, sites: list[Any] | None, audit: Array | None) -> None:
+        self.sites, self.audit = sites, audit
+        self.records: list[Any] = []
+        self._pins = False  # of the present step
+        self._hinges: dict[tuple[int, int], tuple[Array, Any]] = {}
+
+    def _next(self) -> Any:
+        return None if self.sites is None else self.sites[len(self.records)]
+
+    def apply(self, step: Step, operands: list[Any], read: Callable[[Value], Any]) -> Sequence[Any]:
+        node, _, how, self._pins = step
+        if isinstance(how, Loop):
+            return self._scan(how, node.params, operands)
+        if how is not None:
+            aval, output = node.outputs[0].aval, how.function(self, *operands)
+            # An untouched array keeps its identity, by which hinges know their twins.
+            same = (output.shape, output.dtype) == (aval.shape, aval.dtype)
+            return [output if same else jnp.broadcast_to(output, aval.shape).astype(aval.dtype)]
+        if not node.varies:
+            return node(*operands)
+        sign: Any = curvature.of(node)
+        # Their guards would report a slope of 0 where it is infinite, and so a false cut.
+        steep = sign is not None and node.name in ("log", "sqrt", "pow")
+        if steep and not (node.name == "sqrt" and squares.components(node.inputs[0])):
+            outputs = node(*operands)
+        else:
+            with node.equation.ctx.manager:
+                outputs = interpreter.apply(node.equation, operands)
+        if (factor := curvature.factor_of_square(node)) is not None:
+            return [self._audited(outputs[0], jnp.sign(read(factor)))]
+        return [self._audited(output, sign) for output in outputs] if sign else outputs
+
+    def _audited(self, output: Array, sign: Any) -> Array:
+        if self.audit is None:
+            return output
+        return _tap(output, self.audit, jnp.asarray(sign, output.dtype))
+
+    def hinge(self, a: Array, b: Array | None = None) -> Array:
+        key = id(a), id(b)
+        if key not in self._hinges:
+            z = jnp.asarray(a if b is None else a - b)
+            self._hinges[key] = self.support(Interval(), z), (a, b)
+        return self._hinges[key][0]
+
+    def support(self, set: Set, z: Array) -> Array:
+        site, z = self._next(), clipped(z)
+        fixed = lax.stop_gradient(z)
+        shape = set.shape(fixed)
+        if site is None:
+            width = jnp.finfo(z.dtype).eps ** 0.5 * jnp.where(shape.spread > 0, shape.spread, 1)
+            p, value = set.project(set.centre(z) + set.reduced(fixed) / width)[0], shape.value
+        else:
+            width = site.width.astype(z.dtype)
+            y = site.multiplier + set.reduced(z) / width
+            p, derivative = set.project(lax.stop_gradient(y), site.caution)
+            p += derivative(y - lax.stop_gradient(y))
+            value = _envelope(set)(p, z, site.multiplier, width)
+        gap = shape.value - lax.stop_gradient(value)
+        pinned = set.pinned(p) if self._pins else None
+        self.records.append(Record(z, p, gap, shape.margin, shape.spread, pinned))
+        if site is not None and site.bump is not None:
+            value += site.bump
+        return self._audited(value, curvature.CONVEX)
+
+    def _scan(self, loop: Loop, params: dict[str, Any], operands: list[Any]) -> list[Any]:
+        constants, whole = operands[: loop.constants], loop.constants + loop.carried
+        sites, length = self._next(), params["length"]
+
+        def stacked(site: Site) -> Site:
+            def each(scalar: Array) -> Array:
+                return jnp.broadcast_to(scalar, (length, *scalar.shape))
+
+            caution = site.caution and site.caution._replace(least=each(site.caution.least))
+            return site._replace(width=each(site.width), caution=caution)
+
+        def body(carry: list[Any], slices: Any) -> tuple[list[Any], Any]:
+            inputs = [*constants, *carry, *slices[0]]
+            outputs, records = evaluate(loop.body, inputs, slices[1], self.audit)
+            return outputs[: loop.carried], (outputs[loop.carried :], records)
+
+        carry, (stacks, records) = lax.scan(
+            body,
+            operands[loop.constants : whole],
+            (operands[whole:], jax.tree.map(stacked, sites, is_leaf=is_entry)),
+            length=length,
+            reverse=params["reverse"],
+        )
+        self.records.append(records)
+        return [*carry, *stacks]
+
+
+def _envelope(set: Set) -> Callable[..., Array]:
+    @jax.custom_jvp
+    def envelope(p: Array, z: Array, multiplier: Array, width: Array) -> Array:
+        return set.inner(p, z) - width / 2 * set.inner(p - multiplier, p - multiplier)
+
+    @functools.partial(envelope.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        # p maximizes, so its own change does not count.
+        p, dz = primals[0], tangents[1]
+        value = envelope(*primals)
+        still = isinstance(dz, jax.custom_derivatives.SymbolicZero)
+        return value, jnp.zeros_like(value) if still else set.inner(p, dz)
+
+    return envelope
+
+
+@jax.custom_vjp
+def _tap(output: Array, audit: Array, sign: Array) -> Array:
+    """The output. Its adjoint passes to `audit`, wherever that has not this sign."""
+    return output
+
+
+def _tap_back(kept: tuple[Array, Array], adjoint: Array) -> tuple[Array, Array, None]:
+    audit, sign = kept
+    return adjoint, (sign * adjoint < 0).any().astype(audit.dtype), None
+
+
+_tap.defvjp(lambda output, audit, sign: (output, (audit, sign)), _tap_back)

@@ -1,0 +1,131 @@
+"""Sums of squares, whose roots are Euclidean norms."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .graph import Node, Value
+
+# Primitives that only move the entries of their first operand.
+MOVES = ("reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "rev", "copy")
+
+
+class Components(NamedTuple):
+    """The value is the sum of the squares of `stack(*operands)` along its first axis."""
+
+    operands: list[Value]
+    stack: Callable[..., Array]
+
+    def then(self, function: Callable[..., Array], *more: Value) -> "Components":
+        count = len(more)
+        return Components(
+            [*more, *self.operands], lambda *a: function(self.stack(*a[count:]), *a[:count])
+        )
+
+
+def base(node: Node) -> Value | None:
+    """What the node squares, if it does."""
+    first, *others = node.inputs
+    squares = {
+        "square": True,
+        "integer_pow": node.params.get("y") == 2,
+        "mul": others == [first],
+        "pow": [other.number() for other in others] == [2],
+    }
+    return first if squares.get(node.name) else None
+
+
+def _stacked(z: Array) -> Array:
+    return jnp.stack([z.real, z.imag]) if jnp.iscomplexobj(z) else z[None]
+
+
+def _square(z: Value) -> Components:
+    if (root := z.made_by("sqrt")) and (inner := components(root.inputs[0])):
+        return inner
+    size = z.made_by("abs")
+    return Components(size.inputs if size else [z], _stacked)
+
+
+def _summed(stack: Array, axes: tuple[int, ...], kept: tuple[int, ...]) -> Array:
+    stack = stack.transpose(0, *(1 + axis for axis in (*axes, *kept)))
+    return stack.reshape(math.prod(stack.shape[: 1 + len(axes)]), *stack.shape[1 + len(axes) :])
+
+
+def _widened(stack: Array, shape: tuple[int, ...]) -> Array:
+    return jax.vmap(lambda part: jnp.broadcast_to(part, shape))(stack)
+
+
+def _joined(shape: tuple[int, ...], left: Components, right: Components) -> Components:
+    def stack(*operands: Array) -> Array:
+        count = len(left.operands)
+        parts = left.stack(*operands[:count]), right.stack(*operands[count:])
+        return jnp.concatenate([_widened(part, shape) for part in parts])
+
+    return Components([*left.operands, *right.operands], stack)
+
+
+def _scaled(parts: Components, shape: Any, factor: Callable[[Array], Array], by: Value) -> Any:
+    def scale(stack: Array, constant: Array) -> Array:
+        root = jnp.sqrt(factor(constant).astype(stack.dtype))
+        return _widened(stack, shape) * jnp.broadcast_to(root, shape)[None]
+
+    return parts.then(scale, by)
+
+
+def components(value: Value) -> Components | None:
+    """A negative weight or constant makes them NaN, and the function unreadable at run time."""
+    node, shape = value.node, value.shape
+    if not value.varies:
+        return Components([value], lambda c: jnp.sqrt(jnp.asarray(c, value.aval.dtype))[None])
+    if node is None:
+        return None
+    first, last = node.inputs[0], node.inputs[-1]
+    if (z := base(node)) is not None and z.real:
+        return _square(z)
+    if node.name == "real" and (product := first.made_by("mul")):
+        for z, other in (product.inputs, product.inputs[::-1]):
+            if (conjugate := other.made_by("conj")) and conjugate.inputs == [z]:
+                return _square(z)
+    if node.name == "dot_general" and first is last and first.real:
+        (axes, same_axes), (kept, same_kept) = node.params["dimension_numbers"]
+        if (axes, kept) == (same_axes, same_kept) and len(axes) + len(kept) == len(first.shape):
+            return _square(first).then(lambda stack: _summed(stack, axes, kept))
+    if node.name == "mul" and not first.varies:
+        first, last = last, first
+    if node.name == "select_n" and not first.varies and len(node.inputs) == 3:
+        no, yes = map(components, node.inputs[1:])
+        if no is None or yes is None:
+            return None
+        no, yes = (
+            _scaled(no, shape, jnp.logical_not, first),
+            _scaled(yes, shape, jnp.asarray, first),
+        )
+        return _joined(shape, no, yes)
+    if node.name not in ("add", "mul", "div", "reduce_sum", "convert_element_type", *MOVES):
+        return None
+    if not first.real or (inner := components(first)) is None:
+        return None
+    if node.name == "add":
+        more = components(last)
+        return None if more is None else _joined(shape, inner, more)
+    if node.name in ("mul", "div"):
+        factor: Any = jnp.asarray if node.name == "mul" else jnp.reciprocal
+        return None if last.varies else _scaled(inner, shape, factor, last)
+    if node.name == "reduce_sum":
+        axes = node.params["axes"]
+        kept = tuple(axis for axis in range(len(first.shape)) if axis not in axes)
+        return inner.then(lambda stack: _summed(stack, axes, kept))
+    return inner.then(jax.vmap(lambda part: node(part)[0]))
+
+
+def segments(value: Value) -> tuple[Components, Node] | None:
+    """Squares that a scatter sums by segments, as `segment_sum` does."""
+    node = value.made_by("scatter-add")
+    if node is None or node.inputs[0].number() != 0 or node.inputs[1].varies:
+        return None
+    parts = components(node.inputs[2])
+    return None if parts is None else (parts, node)

@@ -1,0 +1,160 @@
+"""A Hessian, known by its products, as a linear system: banded, dense, or only scaled."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.arrays import counter, dot, norm
+
+Linear = Callable[[Array], Array]
+
+# Diagonals on each side that count as banded: enough for differences of the fourth order.
+BAND = 4
+COLOURS = 2 * BAND + 1
+# One more product checks the bands.
+PROBES = COLOURS + 1
+# Columns of a dense Hessian that are found at once. More would gain little and cost memory.
+_COLUMNS = 64
+# A factorization that fails is tried again with a shift this much larger, this many times.
+_RAISE, _ATTEMPTS = 10, 30
+
+
+class System(NamedTuple):
+    product: Linear
+    # From the free variables and a shift: the shift that was used, and a rough inverse.
+    factor: Callable[[Array, Array, Array], tuple[Array, Linear]]
+
+
+def signs(size: int, seed: Array, like: Array) -> Array:
+    """A reproducible vector of irregular signs."""
+    bits = (lax.iota(jnp.uint32, size) + seed.astype(jnp.uint32) * jnp.uint32(size)) + jnp.uint32(1)
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
+    return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+
+
+def probe(product: Linear, like: Array, coloured: Array, count: Array, seed: Array) -> Array:
+    """`count` products: with the sums of every ninth unit vector, or with irregular signs."""
+    size = len(like)
+    colours = lax.iota(jnp.int32, size) % COLOURS
+
+    def one(k: Array, images: Array) -> Array:
+        irregular = signs(size, seed * PROBES + k, like)
+        vector = jnp.where(coloured & (k < COLOURS), (colours == k).astype(like.dtype), irregular)
+        return images.at[k].set(product(vector))
+
+    return lax.fori_loop(counter(), count, one, jnp.zeros((PROBES, size), like.dtype))
+
+
+def bands_of(images: Array, seed: Array) -> tuple[Array, Array]:
+    """The entries H[i, i - k] by k and i, and whether the last product bears them out."""
+    size = images.shape[1]
+    rows, offsets = lax.iota(jnp.int32, size)[None], lax.iota(jnp.int32, BAND + 1)[:, None]
+    bands = jnp.take_along_axis(images, (rows - offsets) % COLOURS, 0)
+    bands = jnp.where(rows >= offsets, bands, 0)
+    missed = _banded_product(bands, signs(size, seed * PROBES + COLOURS, images)) - images[-1]
+    return bands, norm(missed) <= 100 * jnp.finfo(images.dtype).eps * norm(bands.ravel())
+
+
+def _shifted(v: Array, by: int) -> Array:
+    """v[i - by], and 0 where there is none."""
+    return lax.pad(v, jnp.zeros((), v.dtype), [(by, -by, 0)]) if abs(by) < len(v) else 0 * v
+
+
+def _banded_product(bands: Array, v: Array) -> Array:
+    sides = (bands[k] * _shifted(v, k) + _shifted(bands[k] * v, -k) for k in range(1, BAND + 1))
+    return sum(sides, bands[0] * v)
+
+
+def _definite(factor: Callable[[Array], Array], shift: Array, size: Array) -> tuple[Array, Array]:
+    """The least shift tried that gives a finite factor, and that factor."""
+    least = jnp.finfo(shift.dtype).eps * size
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, _, tried = carry
+        shift = jnp.where(tried == 0, shift, _RAISE * jnp.maximum(shift, least))
+        return shift, factor(shift), tried + 1
+
+    blank = jax.eval_shape(factor, shift)
+    start = shift, jnp.full(blank.shape, jnp.nan, blank.dtype) + shift, counter()
+    return lax.while_loop(
+        lambda carry: ~jnp.isfinite(carry[1]).all() & (carry[2] < _ATTEMPTS), attempt, start
+    )[:2]
+
+
+def _banded_cholesky(rows: Array) -> Array:
+    """From the rows H[i, i - k], the rows L[i, i - k], with 1 / L[i, i] in the first place."""
+
+    def row(earlier: list[Array], h: Array) -> tuple[list[Array], Array]:
+        found: dict[int, Array] = {}
+        for k in range(BAND, 0, -1):
+            known = sum(found[j] * earlier[k - 1][j - k] for j in found)
+            found[k] = (h[k] - known) * earlier[k - 1][0]
+        pivot = lax.rsqrt(h[0] - sum(entry**2 for entry in found.values()))
+        new = jnp.stack([pivot, *(found[k] for k in range(1, BAND + 1))])
+        return [new, *earlier[:-1]], new
+
+    return lax.scan(row, [jnp.zeros_like(rows[0])] * BAND, rows)[1]
+
+
+def _substituted(rows: Array, v: Array, reverse: bool) -> Array:
+    def one(last: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = (pair[1] - (pair[0][1:] * last).sum()) * pair[0][0]
+        return jnp.concatenate([new[None], last[:-1]]), new
+
+    return lax.scan(one, jnp.zeros(BAND, v.dtype) * v[0], (rows, v), reverse=reverse)[1]
+
+
+def banded(bands: Array) -> System:
+    def factor(free: Array, shift: Array, walls: Array) -> tuple[Array, Linear]:
+        mask = free.astype(bands.dtype)
+        sides = [bands[k] * mask * _shifted(mask, k) for k in range(1, BAND + 1)]
+
+        def cholesky(shift: Array) -> Array:
+            return _banded_cholesky(
+                jnp.stack([jnp.where(free, bands[0] + walls + shift, 1), *sides], 1)
+            )
+
+        shift, lower = _definite(cholesky, shift, jnp.abs(bands[0]).max())
+        upper = jnp.stack([_shifted(lower[:, k], -k) for k in range(BAND + 1)], 1)
+        return shift, lambda v: _substituted(upper, _substituted(lower, v, False), True)
+
+    return System(lambda v: _banded_product(bands, v), factor)
+
+
+def dense(product: Linear, like: Array) -> System:
+    size = len(like)
+    width = -(-size // -(-size // _COLUMNS))
+    indices = lax.iota(jnp.int32, size)
+
+    def columns(first: Array) -> Array:
+        chosen = first + lax.iota(jnp.int32, width)[:, None] == indices[None]
+        return jax.vmap(product)(chosen.astype(like.dtype))
+
+    matrix = lax.map(columns, indices[::width]).reshape(-1, size)[:size]
+    eye = indices[:, None] == indices[None]
+
+    def factor(free: Array, shift: Array, walls: Array) -> tuple[Array, Linear]:
+        def cholesky(shift: Array) -> Array:
+            inside = free[:, None] & free[None]
+            return jnp.linalg.cholesky(
+                jnp.where(
+                    inside,
+                    matrix + jnp.where(eye, (walls + shift)[None], 0),
+                    eye.astype(like.dtype),
+                )
+            )
+
+        shift, lower = _definite(cholesky, shift, jnp.abs(matrix).max())
+        return shift, lambda v: jax.scipy.linalg.cho_solve((lower, True), v)
+
+    return System(lambda v: dot(matrix, v), factor)
+
+
+def scaled(product: Linear, diagonal: Array) -> System:
+    return System(
+        product, lambda _, shift, walls: (shift, lambda v: v / (diagonal + walls + shift))
+    )

@@ -1,0 +1,107 @@
+"""The default for many variables: `SemismoothNewton`, and where that stalls a bundle after it.
+
+The two legs share the best point, the counts and the history. The state is that of the first, with
+the bundle's own entries under a prefix.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.tracing import is_traced
+from .._result import Result
+from .._status import RUNNING, Status
+from . import choice
+from . import launch as launching
+from . import state as states
+from .call import Call
+
+_OWN, _SECOND = "progress.method.", "then."
+_BEGUN = f"{_SECOND}begun"
+# Beyond this many variables a bundle proves no stop, and its derivatives need too large a matrix.
+_VERTEX = 2048
+
+
+def first_leg(resume: Any) -> Any:
+    """The state without the bundle's entries."""
+    if not isinstance(resume, Mapping):
+        return resume
+    return {key: entry for key, entry in resume.items() if not key.startswith(_SECOND)}
+
+
+def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) -> Result:
+    """Outside a transformation the second leg is compiled only if it is needed."""
+    hidden, few = choice.reading(newton).branches, newton.plan.layout.size <= _VERTEX
+    if not (hidden or few):
+        return launching.launch(newton, limit, first_leg(resume), progress)
+    saved = {k.removeprefix(_SECOND): v for k, v in (resume or {}).items() if k.startswith(_SECOND)}
+    begun = saved.pop("begun", np.False_)
+    first = launching.launch(newton, _where(begun, 0, limit), first_leg(resume), progress)
+    stalled = _stalled(first) & ~begun
+    handed = stalled | begun
+    if not is_traced(handed) and not handed:
+        return _with(first, saved, handed) if saved else first
+
+    oracle, data = bundle.oracle()
+    like = launching.state_shapes(bundle, oracle, data)
+    blank = {key: jnp.zeros(a.shape, a.dtype) for key, a in like.items() if key.startswith(_OWN)}
+    state = _handed_over(first.state, like, saved or blank, stalled)
+    second = launching.run(bundle, oracle, data, state, _where(handed, limit, 0), progress)
+
+    shared = {k: v for k, v in second.state.items() if k in first.state and not k.startswith(_OWN)}
+    bare = [dataclasses.replace(result, state={}) for result in (first, second)]
+    result = jax.tree.map(lambda a, b: jnp.where(handed, b, a), *bare)
+    if not (hidden and few):
+        # Then a stall is rare, and the dense derivative of cuts would burden every other solve.
+        result = _with_tangents(bare[0], lax.stop_gradient(result))
+    result = dataclasses.replace(result, state=first.state | shared)
+    # A state that a loop carries must keep its entries. The bundle then starts anew each time.
+    if resume is not None and not saved and is_traced(resume):
+        stays = {key: first.state[key] for key in ("progress.status", "progress.afresh")}
+        return dataclasses.replace(result, state=result.state | stays)
+    return _with(result, {key: second.state[key] for key in blank}, handed)
+
+
+def _where(condition: Any, yes: int, no: int) -> Any:
+    return jnp.where(condition, yes, no) if is_traced(condition) else yes if condition else no
+
+
+def _stalled(result: Result) -> Any:
+    status, nfev = (a if is_traced(a) else np.asarray(a) for a in (result.status, result.nfev))
+    walled = (status == int(Status.NOT_FINITE)) & (nfev > 1)
+    return (status == int(Status.PRECISION_LIMIT)) | walled
+
+
+def _handed_over(state: Any, like: Any, own: dict[str, Any], stalled: Any) -> dict[str, Any]:
+    """The bundle's state. After a stall its next call is at the best point, and starts it."""
+    start = {
+        "progress.status": RUNNING,
+        "progress.afresh": True,
+        "progress.point": state["progress.best.point"],
+        "progress.on_bounds": state["progress.best.on_bounds"],
+        "progress.earlier_nit": state["progress.nit"],
+    }
+    state = state | {key: jnp.where(stalled, new, state[key]) for key, new in start.items()}
+    (settings,) = states.saved_settings(like)
+    shared = {key: state[key] for key in like if key in state and not key.startswith(_OWN)}
+    return states.fitted(shared | own | {settings: state[states.saved_settings(state)[0]]}, like)
+
+
+def _with(result: Result, own: dict[str, Any], begun: Any) -> Result:
+    entries = {_SECOND + key: entry for key, entry in own.items()} | {_BEGUN: jnp.asarray(begun)}
+    return dataclasses.replace(result, state=result.state | entries)
+
+
+@jax.custom_jvp
+def _with_tangents(carrier: Result, result: Result) -> Result:
+    return result
+
+
+@_with_tangents.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return primals[1], tangents[0]

@@ -1,0 +1,227 @@
+"""`SemismoothNewton`, and the default that chooses it. Solves of one function share their code."""
+
+import functools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxbundle as jb
+from benchmarks import composed
+from jaxbundle import Status
+
+from .support import saved_states
+
+NEWTON = jb.SemismoothNewton()
+SIZE = 80
+
+
+def lasso(x, a, y, weight):
+    return jnp.sum((a @ x - y) ** 2) / 2 + weight * jnp.abs(x).sum()
+
+
+def lasso_data(seed=0):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(40, SIZE))
+    return a, a[:, :5].sum(1) + 0.1 * rng.normal(size=40), 2.0
+
+
+def exact_lasso(a, y, weight):
+    """From Clarabel's signs, checked by the optimality conditions."""
+    x = cp.Variable(SIZE)
+    cp.Problem(cp.Minimize(cp.sum_squares(a @ x - y) / 2 + weight * cp.norm1(x))).solve(cp.CLARABEL)
+    kept, exact = np.abs(x.value) > 1e-6, np.zeros(SIZE)
+    b = a[:, kept]
+    exact[kept] = np.linalg.solve(b.T @ b, b.T @ y - weight * np.sign(x.value[kept]))
+    assert (np.abs(a.T @ (a @ exact - y))[~kept] < weight).all()
+    return exact
+
+
+def used(result):
+    (settings,) = (key for key in result.state if key.startswith("settings"))
+    return settings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_finds_a_lassos_exact_zeros(seed):
+    data = lasso_data(seed)
+    result, exact = jb.minimize(lasso, np.zeros(SIZE), data), exact_lasso(*data)
+    assert result.success and "SemismoothNewton" in used(result) and result.nfev < 80
+    np.testing.assert_array_equal(result.x == 0, exact == 0)
+    np.testing.assert_allclose(result.x, exact, atol=1e-5)
+    assert result.fun == pytest.approx(float(lasso(result.x, *data)), rel=1e-14)
+    floor = result.fun - result.error + result.subgradient @ (exact - result.x)
+    assert result.error < 1e-5 and floor <= lasso(exact, *data) + 1e-12
+
+
+def test_it_resumes_where_it_stopped():
+    solve = functools.partial(jb.minimize, lasso, np.zeros(SIZE), lasso_data())
+    whole, part = solve(), solve(max_evals=9)
+    assert (part.status, part.nfev) == (Status.MAX_EVALS, 9)
+    rest = solve(resume=part.state)
+    assert rest.nfev == whole.nfev and (rest.x == whole.x).all()
+    for state in saved_states("default_newton", lambda: part.state):
+        assert solve(resume=state).fun == pytest.approx(float(whole.fun), rel=1e-6)
+
+
+def test_a_tighter_tolerance_goes_on():
+    solve = functools.partial(jb.minimize, lasso, np.zeros(SIZE), lasso_data())
+    rough = solve(tol=1e-2)
+    fine = solve(tol=1e-10, resume=rough.state)
+    best = lasso(exact_lasso(*lasso_data()), *lasso_data())
+    assert rough.success and fine.success and fine.fun - best < 1e-9 < rough.fun - best
+
+
+def test_resume_takes_the_method_that_saved_the_state():
+    method, cb2 = jb.ProximalBundle(metric="scalar", capacity=5), jb.problems.get("CB2")
+    part = jb.minimize(cb2.fun, cb2.x0, method=method, max_evals=4)
+    rest = jb.minimize(cb2.fun, cb2.x0, resume=part.state)
+    assert rest.success and used(rest) == used(part)
+
+
+def test_a_trend_filter_takes_banded_steps():
+    y = 7 + np.cumsum(np.random.default_rng(0).normal(0, 0.012, 300))
+    result = jb.minimize(
+        lambda x: jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum(), y, history=True
+    )
+    assert result.success and result.fun == pytest.approx(0.263103, abs=1e-6)
+    # Ten products find the bands, where conjugate gradients would take hundreds.
+    assert result.state["progress.method.effort.products"] <= 10 * result.nfev < 2000
+    assert np.nanmin(result.history.value) == pytest.approx(float(result.fun), rel=2e-7)
+
+
+@pytest.mark.parametrize("seed", [2, 13, 21, 22])
+def test_composed_programs_against_cvxpy(seed):
+    for outcome in composed.outcomes(composed.program(seed), 3, seed, method=NEWTON):
+        assert outcome.success and outcome.error < 1e-6 and not outcome.false_certificate
+
+
+def test_each_status_in_a_batch():
+    def solve(slope, edge, lower):
+        def fun(x):
+            return jnp.abs(x - 1).sum() + slope * x[0] + 0 * jnp.log(edge - x[1])
+
+        return jb.minimize(fun, np.zeros(3), method=NEWTON, bounds=(lower, 5.0))
+
+    cases = {
+        Status.CONVERGED: (0.5, 1.01, -np.inf),
+        Status.UNBOUNDED: (2.0, 9.0, -np.inf),
+        Status.NOT_FINITE: (0.5, 0.5, -np.inf),
+        Status.INFEASIBLE: (0.5, 9.0, 6.0),
+    }
+    result = jax.jit(jax.vmap(solve))(*np.transpose(list(cases.values())))
+    assert result.status.tolist() == list(cases)
+    np.testing.assert_allclose(result.x[0], 1, atol=1e-6)
+    assert 0.49 < result.x[2, 1] < 0.5
+
+
+def test_float32_with_a_pytree_and_aux():
+    a, y, weight = (np.float32(part) for part in lasso_data())
+
+    def fun(x):
+        w = jnp.append(x["first"], x["rest"])
+        return lasso(w, a, y, weight), w
+
+    x0 = {"first": np.float32(0), "rest": np.zeros(SIZE - 1, np.float32)}
+    result, exact = jb.minimize(fun, x0, has_aux=True), exact_lasso(*lasso_data())
+    assert result.success and result.fun.dtype == result.x["rest"].dtype == np.float32
+    np.testing.assert_array_equal(result.aux == 0, exact == 0)
+    np.testing.assert_allclose(result.aux, exact, atol=1e-3)
+
+
+def test_a_nonlinear_constraint():
+    a, y, weight = lasso_data()
+    x = exact_lasso(a, y, weight)
+    ball = jb.NonlinearConstraint(lambda x: jnp.abs(x).sum(), upper=np.abs(x).sum())
+    result = jb.minimize(lambda x: lasso(x, a, y, 0.0), np.zeros(SIZE), constraints=ball)
+    assert result.success and "SemismoothNewton" in used(result) and result.violation <= 1e-7
+    assert result.fun == pytest.approx(float(lasso(x, a, y, 0.0)), abs=1e-6)
+
+
+def test_a_concave_kink_is_no_minimum():
+    result = jb.minimize(lambda x: (x**2 / 2 - jnp.abs(x)).sum(), np.zeros(4), method=NEWTON)
+    assert not result.success or result.fun == pytest.approx(-2)
+    assert result.error == np.inf
+
+
+def test_an_envelope_may_not_leave_the_domain():
+    problem = jb.problems.get("ActiveFaces", 100)
+    result = jb.minimize(problem.fun, problem.x0, method=NEWTON)
+    assert result.success and result.fun < 1e-6
+
+
+def test_sharded_data():
+    mesh = jax.make_mesh((2,), ("rows",), (AxisType.Explicit,))
+    a, y, weight = lasso_data()
+    data = jax.device_put((a, y), NamedSharding(mesh, P("rows")))
+    result = jb.minimize(lasso, np.zeros(SIZE), (*data, weight))
+    assert result.success and "SemismoothNewton" in used(result)
+    np.testing.assert_allclose(result.x, exact_lasso(a, y, weight), atol=1e-5)
+
+
+def test_prox_of_many_variables():
+    x = np.linspace(-2, 2, SIZE)
+    found = jb.prox(lambda y: jnp.abs(y).sum(), x)
+    np.testing.assert_allclose(found, np.sign(x) * np.maximum(np.abs(x) - 1, 0), atol=1e-9)
+
+
+def opaque(x):
+    return lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1].sum()
+
+
+@pytest.mark.parametrize(
+    ("fun", "reason"), [(jb.oracle(lambda x: (x @ x, 2 * x)), "oracle"), (opaque, "while_loop")]
+)
+def test_it_says_why_it_cannot_read(fun, reason):
+    with pytest.raises(ValueError, match=f"cannot read fun: .*{reason}.*ProximalBundle"):
+        jb.minimize(fun, np.zeros(3), method=NEWTON)
+
+
+@pytest.mark.parametrize(
+    ("fun", "size", "options"),
+    [
+        (lambda x: jnp.abs(x).sum(), 63, {}),
+        (jb.oracle(lambda x: (x @ x, 2 * x)), SIZE, {}),
+        (lambda x: x[jnp.argmax(x)], SIZE, {}),
+        (lambda x: (jnp.abs(x).sum(), x), SIZE, {"has_aux": True, "recover_primal": True}),
+    ],
+)
+def test_what_stays_with_the_bundle(fun, size, options):
+    shapes = jax.eval_shape(lambda x: jb.minimize(fun, x, **options), np.ones(size))
+    assert "ProximalBundle" in used(shapes)
+
+
+def half_hidden(x, c):
+    """|x - c|_1, with three kinks out of sight. Its least value is c[0]."""
+    z = x - c
+    return jnp.abs(z[3:]).sum() + (jnp.sign(z[:3]) * z[:3]).sum() + c[0]
+
+
+def test_the_bundle_goes_on_after_a_stall():
+    c = np.random.default_rng(0).normal(size=64)
+    solve = functools.partial(jb.minimize, half_hidden, np.zeros(64), (c,), history=True)
+    alone, both = solve(method=NEWTON), solve()
+    assert alone.status == Status.PRECISION_LIMIT
+    assert both.success and both.fun == pytest.approx(c[0], abs=1e-6)
+    np.testing.assert_array_equal(
+        both.history.value[: alone.nfev], alone.history.value[: alone.nfev]
+    )
+    assert np.isfinite(both.history.value).sum() == both.nfev > alone.nfev
+    part = solve(max_evals=int(alone.nfev) + 5)
+    rest = solve(resume=part.state)
+    assert part.status == Status.MAX_EVALS and rest.success and abs(rest.nfev - both.nfev) <= 2
+
+
+def test_the_bundle_goes_on_under_a_gradient():
+    def least(c):
+        result = jb.minimize(half_hidden, np.zeros(64), (c,))
+        return result.fun, result.state["then.begun"]
+
+    gradient, begun = jax.jit(jax.grad(least, has_aux=True))(np.linspace(1, 2, 64))
+    assert begun
+    np.testing.assert_allclose(gradient, np.eye(64)[0], atol=1e-4)

@@ -1,5 +1,7 @@
 """The derivatives of `fun` that the rule needs, in whichever mode `fun` allows."""
 
+import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -37,7 +39,8 @@ class Calculus:
         self._names = {equation.primitive.name for equation in equations(objective.traced.jaxpr)}
         self.output = self._unbranched(objective.traced)
         # Traced once for its many uses, which must round alike at a point on a kink.
-        self.first_order = jax.jit(self._unbranched(objective.first_order))
+        self.first_order: Any = jax.jit(self._unbranched(objective.first_order))
+        self._first_order_of = jax.jit(self._unbranched(objective.first_order_of))
         self._forward = not any(name.startswith("custom_vjp") for name in self._names)
         # Whether the slope is differentiated. For an adjoint of a loop, as in a solver of
         # differential equations, that takes minutes to compile.
@@ -49,6 +52,15 @@ class Calculus:
             if self._forward:
                 raise
             self.twice = self.curves = False
+
+    def of_groups(self, groups: Array) -> "Calculus":
+        """The same for the groups of terms that are marked."""
+        part = copy.copy(self)
+        part.first_order = functools.partial(self._first_order_of, groups)
+        part.output = lambda *args: {
+            "value": jnp.where(groups, self.output(*args)["terms"], 0).sum()
+        }
+        return part
 
     def _unbranched(self, fun: Callable[..., Any]) -> Callable[..., Any]:
         """`fun`, with each `cond` turned into a select by a batch of one.

@@ -13,7 +13,7 @@ from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._oracle.objective import Objective
 from .._result import Result
-from . import cuts, newton
+from . import cuts, newton, terms
 from .calculus import Calculus, Tangents, moves, zero_tangent
 from .guards import first_order_only, vouched
 
@@ -57,6 +57,8 @@ def _refusal(objective: Objective, problem: Problem, report: Report) -> str | No
 
 def _source(report: Report) -> Callable[..., Tangents]:
     """What computes the tangents of x and of the value for the method that made this report."""
+    if report.bundle is not None and report.bundle.terms is not None:
+        return terms.tangents
     return cuts.tangents if report.smoothing is None else newton.tangents
 
 

@@ -51,41 +51,51 @@ def inequalities(problem: Problem, x: Array) -> tuple[Array, Array, int]:
     return jax.jacfwd(excess, 1)(problem, x), -excess(problem, x), sides
 
 
-def find(calculus: Calculus, problem: Problem, result: Result, report: Report) -> Solution:
+def multipliers(problem: Problem, report: Report) -> Array:
+    """Of the `inequalities`."""
     bundle, minorant = report.bundle, report.minorant
     assert bundle is not None and minorant is not None
-    cuts, x = bundle.cuts, problem.layout.flatten(result.x)
-    value = result.fun.astype(x.dtype)
-    gradient, multipliers = dot(bundle.weights, cuts.slope), x[:0]
+    gradient, multipliers = dot(bundle.weights, bundle.cuts.slope), minorant.slope[:0]
     if problem.rows is not None and report.normals is not None:
         multipliers = report.normals[: problem.rows.limits.size]
         gradient += dot(multipliers, problem.rows.normals)
     if problem.box is not None:
         push = gradient - minorant.slope
         multipliers = jnp.concatenate([multipliers, jnp.maximum(push, 0), jnp.maximum(-push, 0)])
-    merged = dot(bundle.weights, indicator(cuts.spread > 0, x)) > problem.tol
-    converged = result.success & ~merged
+    return multipliers
 
-    scale = _scale(bundle, x, value)
+
+def converged(problem: Problem, result: Result, bundle: Bundle) -> Array:
+    """Whether the solve succeeded with multipliers that all belong to pieces."""
+    merged = dot(bundle.weights, indicator(bundle.cuts.spread > 0, bundle.weights)) > problem.tol
+    return result.success & ~merged
+
+
+def find(calculus: Calculus, problem: Problem, result: Result, report: Report) -> Solution:
+    bundle = report.bundle
+    assert bundle is not None
+    cuts, x = bundle.cuts, problem.layout.flatten(result.x)
+    value, sound = result.fun.astype(x.dtype), converged(problem, result, bundle)
+    scale = size_of(bundle, x, value)
     gaps = value - cuts.value - (cuts.slope * (x[None, :] - cuts.point)).sum(1)
     tight = (jnp.abs(gaps) <= problem.tol * scale) & (cuts.doubt == 0)
-    near = converged & bundle.used & (cuts.spread == 0) & ((bundle.weights > 0) | tight)
+    near = sound & bundle.used & (cuts.spread == 0) & ((bundle.weights > 0) | tight)
     # The other cuts may lie where derivatives overflow.
     points = jnp.where(near[:, None], cuts.point, x[None, :])
-    closer = functools.partial(_closer, calculus, problem, x)
-    points, slopes = calculus.each(closer, points, cuts.slope)
+    move = functools.partial(closer, calculus, problem, x)
+    points, slopes = calculus.each(move, points, cuts.slope)
     weights = jnp.where(near, bundle.weights, 0)
-    return Solution(x, scale, weights, points, slopes, near, multipliers, converged)
+    return Solution(x, scale, weights, points, slopes, near, multipliers(problem, report), sound)
 
 
-def _scale(bundle: Bundle, x: Array, value: Array) -> Array:
+def size_of(bundle: Bundle, x: Array, value: Array) -> Array:
     rise = jnp.where(bundle.used, jnp.abs(bundle.cuts.value - value), 0).max()
     terms = dot(dot(bundle.weights, jnp.abs(bundle.cuts.slope)), jnp.abs(x))
     scale = jnp.abs(value) + jnp.minimum(rise + terms, 1)
     return jnp.where(scale > 0, scale, 1)
 
 
-def _closer(
+def closer(
     calculus: Calculus, problem: Problem, x: Array, point: Array, slope: Array
 ) -> tuple[Array, Array]:
     """A better point in a cut's piece, and its slope.

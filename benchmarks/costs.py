@@ -70,7 +70,7 @@ def overhead_table() -> str:
     return markdown(["", "jaxbundle", "other", "", "ratio"], [[*r, r[1] / r[2]] for r in rows])
 
 
-def _measured(compiled: Callable[..., Any], *args: Array) -> None:
+def measured(compiled: Callable[..., Any], *args: Array) -> None:
     """Print the seconds of a run, and the megabytes by which it raised the process's peak."""
 
     def peak() -> float:
@@ -86,16 +86,16 @@ def _measured(compiled: Callable[..., Any], *args: Array) -> None:
 
 def many_fits(count: int) -> None:
     batch = tuple(map(jnp.asarray, fits.draw("l1", count, 100, 10)))
-    _measured(jax.jit(jax.vmap(fits.solve)).lower(*batch).compile(), *batch)
+    measured(jax.jit(jax.vmap(fits.solve)).lower(*batch).compile(), *batch)
 
 
 def many_variables(n: int) -> None:
     problem = jb.problems.get("ChainedLQ", n)
     solve = jax.jit(lambda x0: jb.minimize(problem.fun, x0, max_evals=20).x)
-    _measured(solve.lower(problem.x0).compile(), problem.x0)
+    measured(solve.lower(problem.x0).compile(), problem.x0)
 
 
-def _seconds_and_peak(code: str) -> np.ndarray:
+def seconds_and_peak(code: str) -> np.ndarray:
     """Reused memory shows in the peak only if it went back to the system, and that costs time."""
     peak = in_new_process(code, MALLOC_MMAP_THRESHOLD_="131072")[1]
     return np.array([in_new_process(code)[0], peak])
@@ -108,7 +108,7 @@ def growth_table() -> str:
         ("variables of ChainedLQ, 20 calls", "many_variables", 100_000),
     ]:
         code = "from benchmarks import costs; costs.{}({})"
-        small, large = (_seconds_and_peak(code.format(name, s)) for s in (size, 10 * size))
+        small, large = (seconds_and_peak(code.format(name, s)) for s in (size, 10 * size))
         growth = large / small
         rows.append([f"{size:,} {label}", small[0], "", small[1], ""])
         rows.append([f"{10 * size:,}", large[0], growth[0], large[1], growth[1]])

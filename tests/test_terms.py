@@ -33,7 +33,7 @@ A, B = draw(0)
 def terms(x, A=A, b=B):
     """Each is a maximum of planes. Its aux output marks the one that is active."""
     planes = A @ x - b
-    return planes.max(1), jnp.arange(PIECES)[None] == planes.argmax(1)[:, None]
+    return planes.max(1), jnp.arange(b.shape[1])[None] == planes.argmax(1)[:, None]
 
 
 def by_hand(x, A=A, b=B, xp=np):
@@ -104,27 +104,24 @@ def test_terms_are_grouped_as_the_bundle_needs(m, capacity):
     assert max(np.size(entry) for entry in result.state.values()) < 40 * m * PIECES + 1000
 
 
-def test_a_bundle_that_must_merge_keeps_each_primal_right():
-    dual, method = sums.multicommodity(side=4, commodities=3), jb.ProximalBundle(capacity=12)
-    result = dual.solve(True, method=method, recover_primal=True, max_evals=25)
+def test_a_bundle_that_must_merge_keeps_the_primal_behind_its_certificate():
+    rng = np.random.default_rng(7)
+    A, b = rng.normal(size=(3, 40, 20)), rng.normal(size=(3, 40))
+    options = {"has_aux": True, "recover_primal": True, "convex": True, "max_evals": 60}
+    method = jb.ProximalBundle(capacity=12)
+    result = jb.minimize(terms, np.zeros(20), (A, b), method=method, sum_terms=True, **options)
     assert (result.state["progress.method.model.bundle.cuts.spread"] > 0).any()
-    nodes = np.eye(16)
-    grid = np.arange(16).reshape(4, 4)
-    ends = (
-        np.r_[grid[:, :-1].ravel(), grid[:-1].ravel()],
-        np.r_[grid[:, 1:].ravel(), grid[1:].ravel()],
-    )
-    incidence = nodes[np.concatenate(ends)] - nodes[np.concatenate(ends[::-1])]
-    assert_allclose(result.primal @ incidence, result.aux @ incidence, atol=1e-12)
+    assert_allclose(result.primal.sum(1), 1)
+    assert_allclose(np.einsum("mp,mpn->n", result.primal, A), result.subgradient, atol=1e-12)
 
 
 def test_bounds_and_a_linear_constraint_with_the_derivative_of_the_value():
     def least(b, upper, limit):
         row = jb.LinearConstraint(np.ones(N), upper=limit)
-        return solve(args=(A, b), bounds=(-0.2, upper), constraints=row).fun
+        return solve(args=(A, b), bounds=(-0.5, upper), constraints=row).fun
 
-    lp = highs(box=(-0.2, 0.02), row=(np.ones(N), -0.3))
-    value, slopes = jax.jit(jax.value_and_grad(least, (0, 1, 2)))(B, 0.02, -0.3)
+    lp = highs(box=(-0.5, 0.1), row=(np.ones(N), -0.3))
+    value, slopes = jax.jit(jax.value_and_grad(least, (0, 1, 2)))(B, 0.1, -0.3)
     assert_allclose(value, lp.fun, rtol=1e-6)
     assert lp.ineqlin.marginals[-1] < 0 and lp.upper.marginals.sum() < 0
     assert_allclose(slopes[0].ravel(), lp.ineqlin.marginals[:-1], atol=1e-5)

@@ -77,8 +77,8 @@ def collapse(model: Model) -> Model:
 
 def members(bundle: Bundle) -> Array:
     """For each cut, which groups it is a cut of."""
-    groups = bundle.groups
-    return (groups.index[:, None] == jnp.arange(groups.count)[None, :]) | bundle.collapsed
+    groups = jnp.arange(bundle.groups.count, dtype=jnp.int32)
+    return (bundle.groups.index[:, None] == groups[None, :]) | bundle.collapsed
 
 
 def primal(bundle: Bundle, count: int) -> Any:

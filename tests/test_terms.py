@@ -43,7 +43,7 @@ def by_hand(x, A=A, b=B, xp=np):
 
 
 def highs(A=A, b=B, box=(None, None), row=None):
-    """The LP in x and an upper bound on each term. `row` is the normal and limit of a constraint."""
+    """The LP in x and an upper bound on each term. `row` is a normal with its limit."""
     m = len(A)
     rows, limits = np.c_[A.reshape(-1, N), -np.repeat(np.eye(m), PIECES, 0)], b.ravel()
     if row is not None:
@@ -247,16 +247,16 @@ def _hidden(x):
     """The terms look convex from every side but that on which the sum falls."""
     a, b = x[:2]
     fall = -3 * jnp.maximum(jnp.minimum(-a, b), 0) + (x**2).sum()
-    return jnp.stack([jnp.abs(a) + a / 2, jnp.abs(b) - b / 2, fall])
+    return jnp.stack([jnp.abs(a) + a / 2, jnp.abs(b) + b / 2, fall])
 
 
-@pytest.mark.parametrize(("fun", "least"), [(_cancelling, -1 / 8), (_hidden, -1 / 2)])
-def test_without_convexity_subgradients_of_terms_prove_nothing(fun, least):
+@pytest.mark.parametrize("fun", [_cancelling, _hidden])
+def test_without_convexity_subgradients_of_terms_prove_nothing(fun):
     starts = np.r_[np.zeros((1, N)), np.random.default_rng(6).normal(size=(30, N))]
     for x0 in starts:
         result = jb.minimize(fun, x0, sum_terms=True)
         assert result.success
-        assert_allclose(result.fun, least, atol=1e-5)
+        assert_allclose(result.fun, -1 / 8, atol=1e-5)
 
 
 def test_without_convexity_the_primal_is_that_of_the_sum():

@@ -191,7 +191,8 @@ def _store(cuts: Cuts, slot: Array, cut: Cuts) -> Cuts:
 
 
 def _merge(bundle: Bundle) -> Bundle:
-    slots, groups, active = jnp.arange(bundle.capacity), bundle.groups, bundle.weights > 0
+    slots = jnp.arange(bundle.capacity, dtype=jnp.int32)
+    groups, active = bundle.groups, bundle.weights > 0
     several = groups.sums(indicator(active, bundle.weights)) > 1
     freed = nearly_argmin(jnp.where(active & several, bundle.weights, jnp.inf))
     others = active & groups.fellows(freed) & (slots != freed)

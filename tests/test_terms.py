@@ -186,6 +186,13 @@ def test_either_mode_of_autodiff_is_used_as_the_function_allows(m, rule):
     check(solve(lambda x: terms(through(x), *data)), highs(*data).fun, *data)
 
 
+def test_the_default_for_terms_is_the_bundle_in_many_variables_too():
+    def solved(x0):
+        return jb.minimize(lambda x: jnp.abs(x - 1), x0, sum_terms=True)
+
+    assert any("ProximalBundle" in key for key in jax.eval_shape(solved, np.zeros(100)).state)
+
+
 def test_a_pytree_in_single_precision():
     def fun(p):
         miss = p["a"][None] - np.float32([[1, 2], [3, 5], [9, 4]])

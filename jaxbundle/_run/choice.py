@@ -71,7 +71,9 @@ def check_readable(call: Call) -> None:
 
 def prefers_newton(call: Call, resume: Any) -> bool:
     objective, resumed = call.objective, _saver(resume) is not None
-    if objective.recover_primal or (call.plan.layout.size < _MANY and not resumed):
+    if objective.recover_primal or objective.terms:
+        return False
+    if call.plan.layout.size < _MANY and not resumed:
         return False
     try:
         found = reading(call)

@@ -130,7 +130,7 @@ def _pivot(program: Program, point: Point, factor: Factor) -> tuple[Point, Facto
     point, leaving = lax.cond(
         point.phase == _STEP, lambda: _step(point, factor, entering, flat), lambda: (point, none)
     )
-    return point, when(leaving >= 0, lambda factor: factors.without(factor, leaving), factor)
+    return point, factors.without(factor, leaving)
 
 
 def _enter(program: Program, point: Point, factor: Factor) -> tuple[Point, Array, Array, Array]:

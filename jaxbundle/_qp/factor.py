@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._core.arrays import counter, diagonal, dot, entry, indicator, outer, ratio, with_entry
+from .._core.arrays import counter, diagonal, dot, entry, indicator, outer, ratio, when, with_entry
 from .._core.stored import stored
 from .program import Program, positions
 
@@ -76,6 +76,13 @@ def bordered(factor: Factor, new: Array, row: Array) -> Factor:
 
 
 def without(factor: Factor, member: Array) -> Factor:
+    """With one member less; unchanged if that is negative."""
+    # Read inside the update, the column would keep XLA from making that in place.
+    column = lax.dynamic_index_in_dim(factor.matrix, member, 1, False, allow_negative_indices=False)
+    return when(member >= 0, lambda factor: _reflected(factor, member, column), factor)
+
+
+def _reflected(factor: Factor, member: Array, column: Array) -> Factor:
     """Reflect the rows until only the last one moves this member, and drop that.
 
     The last row is the newest. If it is huge, none of its rounding stays behind.
@@ -83,7 +90,6 @@ def without(factor: Factor, member: Array) -> Factor:
     matrix, last = factor.matrix, factor.rank - 1
     is_last = positions(matrix) == last
     is_member = positions(factor.members) == member
-    column = lax.dynamic_index_in_dim(matrix, member, 1, False, allow_negative_indices=False)
     length, own = jnp.sqrt(dot(column, column)), entry(column, last)
     column *= ratio(1, length)
     normal = column + jnp.where(is_last, jnp.where(own < 0, -1, 1).astype(own.dtype), 0)

@@ -42,9 +42,11 @@ class Planted(NamedTuple):
 
 
 def draw(seed: int, count: int, dtype: str, size: int = 6) -> Planted:
-    """A is Gaussian, so that one in a hundred has a condition number beyond 1000, or a rotation.
+    """A is Gaussian; or a rotation; or has a condition number of 100 to 3000, which makes a
+    narrow valley across the axes.
 
-    The units run from 0.1 to 10, and s from 0.01 to 100.
+    The units run from 0.1 to 10, and s from 0.01 to 100. A quarter of the centres are shifted
+    by about 10, whatever the units.
     """
     rng, shape = np.random.default_rng(seed), np.repeat(np.arange(len(SHAPES)), count)
 
@@ -52,9 +54,13 @@ def draw(seed: int, count: int, dtype: str, size: int = 6) -> Planted:
         return rng.random((shape.size, *axes)) < share
 
     matrix = rng.normal(size=(shape.size, size, size))
-    matrix = np.where(sometimes(0.25, 1, 1), np.linalg.qr(matrix)[0], matrix)
+    left, sizes, right = np.linalg.svd(matrix)
+    narrow = sizes[:, 0] / 10 ** rng.uniform(2, 3.5, shape.size)
+    sizes[:, -1] = np.where(sometimes(1 / 3), narrow, sizes[:, -1])
+    matrix = left * np.where(sometimes(0.25, 1), 1, sizes)[:, None] @ right
     units = 10 ** rng.uniform(-1, 1, (shape.size, size))
     centre, away = units * rng.normal(size=(2, shape.size, size))
+    centre = np.where(sometimes(0.25, 1), 10 * rng.normal(size=centre.shape), centre)
     offset = sometimes(0.5) * rng.normal(size=shape.size)
     scale = 10 ** rng.uniform(-2, 2, shape.size)
     numbers = matrix / units[:, None], centre, offset, scale, sometimes(0.5, 1) * 3 * away

@@ -80,6 +80,9 @@ class Endgame(NamedTuple):
             futile=jnp.where(recheck, 0, self.futile + counter(futile)),
         )
 
+    def wasted(self, call: Array) -> "Endgame":
+        return self._replace(futile=self.futile + counter(call))
+
     def observed(self, gain: Array, aim: Array, rounding: Array) -> "Endgame":
         """After a call that lowered the centre's value by `gain`."""
         return self._replace(

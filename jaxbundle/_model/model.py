@@ -26,13 +26,13 @@ from .endgame import Endgame
 from .gauge import Accuracy, Gauge
 from .subproblem import Carried, Planes, Step
 
-# The share of the predicted decrease to which the QP is solved.
-_TOLERANCE = 1e-3
-# The same for each term of a sum, and at most. Every term brings a cut at each call, and pivots
-# on those that matter least would be most of the solver's time.
-_TERM_TOLERANCE, _ROUGHEST = 0.025, 0.5
+# The share of the predicted decrease to which the QP is solved: for each term of a sum, and at
+# most. Pivots on the cuts that matter least would be most of the solver's time.
+_TOLERANCE, _ROUGHEST = 0.025, 0.5
 # What is left after one call of the concavity seen before it.
 _FADING = 0.8
+# Steps that differ by less than this share are the same.
+_SAME = 1e-5
 
 
 @stored("point decrease slope error t fraction recheck status")
@@ -135,10 +135,14 @@ def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     return _convexified(problem, model, noise)[0]
 
 
-def _convexified(problem: Problem, model: Model, noise: float) -> tuple[Planes, Array | None]:
+def _convexified(
+    problem: Problem, model: Model, noise: float, held: Array | None = None
+) -> tuple[Planes, Array | None]:
     (point, value, _), slack = model.centre, 2 * (noise + _blur(problem, model))
     value = value if model.parts is None else model.parts
-    return pieces.linear(model.bundle, point, value, slack, None if problem.convex else model.eta)
+    return pieces.linear(
+        model.bundle, point, value, slack, None if problem.convex else model.eta, held
+    )
 
 
 def candidate(
@@ -161,7 +165,8 @@ def propose(
 
     `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
     """
-    cuts, eta = _convexified(problem, model, noise)
+    held = carried.eta if carried is not None and carried.factor.large else None
+    cuts, eta = _convexified(problem, model, noise, held)
     if guesses is not None:
         cuts = select(*guesses, cuts)
     if carried is not None and eta is not None:
@@ -231,7 +236,7 @@ def _search(
     test: stopping.Test,
 ) -> stopping.Search:
     bundle, endgame = model.bundle, model.endgame
-    tolerance = min(_TOLERANCE + _TERM_TOLERANCE * (bundle.groups.count - 1), _ROUGHEST)
+    tolerance = min(_TOLERANCE * bundle.groups.count, _ROUGHEST)
     dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, tolerance)
     work = dual.start(t, bundle.weights, model.normals, subproblem.revised(dual, carried))
     return stopping.worthwhile_step(dual, work, t, test, endgame.probing, endgame.daring(t))
@@ -282,6 +287,12 @@ def _fraction(problem: Problem, model: Model, length: Array, wary: bool) -> Arra
     size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
     radius = jnp.minimum(model.radius, (1 if wary else 1000) * size)
     return jnp.minimum(ratio(radius, length, 1), 1)
+
+
+def repeats(model: Model, candidate: Candidate, last: Candidate) -> Array:
+    """Whether the candidate is the last one again."""
+    step, change = candidate.point - model.centre.point, candidate.point - last.point
+    return dot(change, change) < _SAME**2 * dot(step, step)
 
 
 def descends(model: Model, candidate: Candidate, answer: Answer, m: float) -> Array:

@@ -11,15 +11,23 @@ from .dual import Planes
 
 # A cut moved by its Hessian keeps at least this share of the curvature's effect as its error.
 _DISTRUST = 0.15
+# A held eta may be off by this factor, and is 0 once it has faded to this share of its peak.
+_ORDER, _FADED = 8, 1e-3
 
 
 def linear(
-    bundle: Bundle, centre: Array, value: Array, slack: Array, eta: Array | None
+    bundle: Bundle,
+    centre: Array,
+    value: Array,
+    slack: Array,
+    eta: Array | None,
+    held: Array | None = None,
 ) -> tuple[Planes, Array | None]:
     """The cuts of f + eta |y - centre|^2 / 2, and that eta; of f itself if eta is None.
 
     eta is raised until no error is negative (Hare, Sagastizabal and Solodov 2016). One that
-    rounding or `slack` can explain is no sign of concavity.
+    rounding or `slack` can explain is no sign of concavity. A `held` eta goes on tilting the
+    slopes while it is of the right order, since new slopes need a new factor in the QP.
     """
     cuts = bundle.cuts
     errors, rounding = bundles.errors(bundle, centre, value)
@@ -30,9 +38,13 @@ def linear(
     offsets = cuts.point - centre[None, :]
     squares = (offsets**2).sum(1) + cuts.spread
     eta = jnp.maximum(eta, 3 * jnp.where(bundle.used, ratio(2 * deficit, squares), 0).max())
+    tilt = eta
+    if held is not None:
+        tilt = jnp.where(eta > _FADED * jnp.where(bundle.used, cuts.eta, 0).max(), eta, 0)
+        tilt = jnp.where((held <= _ORDER * tilt) & (tilt <= _ORDER * held), held, tilt)
     # A cut from a concave stretch must not regain trust when eta falls.
-    errors += jnp.maximum(eta, cuts.eta) * squares / 2 - deficit
-    return Planes(cuts.slope + eta * offsets, errors, bundle.used), eta
+    errors += jnp.maximum(jnp.maximum(eta, tilt), cuts.eta) * squares / 2 - deficit
+    return Planes(cuts.slope + tilt * offsets, errors, bundle.used), tilt
 
 
 def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import LIBRARY, blank, counter, dot, entry, nearly_argmin, ratio, when
+from .._core.arrays import blank, counter, dot, entry, nearly_argmin, ratio, when
 from . import factor as factors
 from .factor import Factor
 from .program import Program, feasible, normalized, positions, prices
@@ -99,7 +99,7 @@ def advance(program: Program, solution: Solution) -> Solution:
     point, factor, rebuilds = solution
     worn, weights = point.phase == _WORN, point.weights
     # A small factor grows row by row in the pivots, which needs no further code and no library.
-    rebuild = factors.by_cholesky if factor.matrix.size >= LIBRARY else factors.anchored
+    rebuild = factors.by_cholesky if factor.large else factors.anchored
     factor = when(worn, lambda factor: rebuild(program, weights, factor), factor)
     weights = jnp.where(worn, normalized(program.groups, weights), weights)
     point = point._replace(

@@ -14,7 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._core.arrays import counter, diagonal, dot, entry, indicator, outer, ratio, when, with_entry
+from .._core.arrays import (
+    LIBRARY,
+    counter,
+    diagonal,
+    dot,
+    entry,
+    indicator,
+    outer,
+    ratio,
+    when,
+    with_entry,
+)
 from .._core.stored import stored
 from .program import Program, positions
 
@@ -25,6 +36,11 @@ class Factor(NamedTuple):
     members: Array
     rank: Array
     fits: Array  # if false, the other fields mean nothing
+
+    @property
+    def large(self) -> bool:
+        """Whether a rebuild is dear enough to be left to a library, and to be avoided."""
+        return self.matrix.size >= LIBRARY
 
 
 def blank(count: int, dimension: int, dtype: jnp.dtype) -> Factor:

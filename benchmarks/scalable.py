@@ -1,4 +1,4 @@
-"""The scalable problems and the Ferrier polynomials, with the default method."""
+"""The scalable problems and the Ferrier polynomials, with the default bundle method."""
 
 from typing import Any
 
@@ -30,7 +30,9 @@ def scalable_table() -> str:
     for n, level in [(50, 1e-6), (1000, 1e-4)]:
         for row in rows:
             problem = problems.get(row[0], n)
-            result = jb.minimize(problem.fun, problem.x0, max_evals=25_000, history=True)
+            result = jb.minimize(
+                problem.fun, problem.x0, method=jb.ProximalBundle(), max_evals=25_000, history=True
+            )
             error = abs(relative_error(result.fun, problem.optimum))
             end = f"{status(result)}, {result.nfev} calls, {error:.0e}"
             row += [calls_to(level, result, problem.optimum), end]

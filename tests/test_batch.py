@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxbundle as jb
-from benchmarks import fits
+from benchmarks import fits, vectorized
 from benchmarks.report import relative_error
 from jaxbundle._run import batching
 
@@ -46,6 +46,11 @@ def test_vectorized(batch, monkeypatch):
     lowered = jax.jit(jax.vmap(own_fit)).lower(a, y)
     assert "tensor<64x11x16xf64>" in lowered.as_text()
     check(lowered.compile()(a, y), optima, 1e-6)
+
+
+def test_a_vectorized_batch_makes_few_trips_of_loops_that_wait_for_the_host(batch):
+    trips, calls = vectorized.trips(*(a[1:] for a in batch[:2]))
+    assert 2 * calls - 2 <= trips <= 6 * calls
 
 
 def test_a_batch_lowers_vectorized_for_cuda(batch):

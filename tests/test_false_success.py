@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbundle as jb
-from benchmarks import families, fits
+from benchmarks import families, fits, planted
 from benchmarks.report import relative_error
 
 
@@ -27,7 +27,15 @@ def test_no_false_success(convex, dtype):
     family, result = random_solves(convex, dtype)
     errors = relative_error(result.fun, family.optimum)
     assert errors[result.success].max() <= (1e-5 if dtype == "float64" else 1e-3)
-    assert result.success.mean() >= 0.9
+    assert result.success.mean() >= (0.99 if dtype == "float64" else 0.97)
+
+
+def test_rounding_inside_f_is_no_concavity():
+    """Taken for that, it bends the model until a narrow valley looks closed."""
+    with jax.enable_x64(False):
+        success, errors, calls = planted.outcomes(planted.draw(0, 1500, "float32"), convex=False)
+    assert errors[success].max() <= 100 and success.mean() >= 0.98
+    assert calls.max() < 1000  # no step comes again and again
 
 
 def test_the_certificate_holds_at_random_points():

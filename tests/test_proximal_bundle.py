@@ -77,7 +77,7 @@ def test_two_cuts_are_enough():
 def test_lagrangian_duals(name):
     """The primal's tests solve the other duals."""
     dual = instances.load(name)
-    check(dual.solve(max_evals=1500), dual)
+    check(dual.solve(method=jb.ProximalBundle(), max_evals=1500), dual)
 
 
 def quantile_or_hinge(w, a, y, hinge):
@@ -108,7 +108,9 @@ def test_the_scalable_problems():
 
 def test_memory_is_linear_in_n():
     problem = problems.get("ChainedLQ", 100_000)
-    jaxpr = jax.make_jaxpr(lambda x0: jb.minimize(problem.fun, x0).x)(problem.x0)
+    jaxpr = jax.make_jaxpr(lambda x0: jb.minimize(problem.fun, x0, method=jb.ProximalBundle()).x)(
+        problem.x0
+    )
     sizes = [var.aval.size for equation in equations(jaxpr.jaxpr) for var in equation.outvars]
     assert max(sizes) <= 64 * 100_000
 
@@ -128,6 +130,36 @@ def test_noise(convex):
         result = SMALL.solve(problem, wrap=standard.noisy, method=method, convex=convex)
         assert result.success, problem.name
         assert not problem.convex or problem.fun(result.x) - problem.optimum <= 0.05, problem.name
+
+
+def shortfall(w, returns):
+    return jax.lax.top_k(-returns @ w, 37)[0].mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_float32_proves_a_portfolio_on_its_budget(seed):
+    returns = np.float32(np.random.default_rng(seed).normal(5e-4, 0.01, (750, 20)))
+    w = cvxpy.Variable(20, bounds=(0, 0.5))
+    risk = cvxpy.Minimize(cvxpy.sum_largest(-returns @ w, 37) / 37)
+    optimum = cvxpy.Problem(risk, [cvxpy.sum(w) == 1]).solve(cvxpy.CLARABEL)
+    rules = {"bounds": (0, 0.5), "constraints": jb.LinearConstraint(np.ones(20), 1, 1)}
+    with jax.enable_x64(False):
+        result = jb.minimize(shortfall, jnp.full(20, 0.05), (returns,), **rules)
+    assert result.success and result.fun == pytest.approx(optimum, rel=1e-4)
+
+
+def test_float32_reaches_the_minimum_of_a_trend_filter():
+    rng, x = np.random.default_rng(0), cvxpy.Variable(100)
+    y = np.float32(np.cumsum(np.repeat(rng.normal(size=10), 10)) / 20 + rng.normal(0, 0.5, 100))
+    cost = cvxpy.sum_squares(x - y) / 2 + 20 * cvxpy.norm1(cvxpy.diff(x, 2))
+    optimum = cvxpy.Problem(cvxpy.Minimize(cost)).solve(cvxpy.CLARABEL)
+
+    def trend(x):
+        return ((x - y) ** 2).sum() / 2 + 20 * jnp.abs(jnp.diff(x, 2)).sum()
+
+    with jax.enable_x64(False):
+        result = jb.minimize(trend, y, method=jb.ProximalBundle())
+    assert result.fun.dtype == np.float32 and relative_error(result.fun, optimum) <= 1e-4
 
 
 @needs_data

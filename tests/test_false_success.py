@@ -32,9 +32,13 @@ def test_no_false_success(convex, dtype):
 
 def test_rounding_inside_f_is_no_concavity():
     """Taken for that, it bends the model until a narrow valley looks closed."""
+    drawn = planted.draw(0, 10_000, "float32")
+    sizes = np.linalg.svd(drawn.matrix, compute_uv=False)
+    hard = (drawn.offset == 0) & (drawn.scale > 30) & (sizes[:, 0] > 1000 * sizes[:, -1])
     with jax.enable_x64(False):
-        success, errors, calls = planted.outcomes(planted.draw(0, 1500, "float32"), convex=False)
-    assert errors[success].max() <= 100 and success.mean() >= 0.98
+        problems = jax.tree.map(lambda a: a[hard][::2], drawn)
+        success, errors, calls = planted.outcomes(problems, convex=False)
+    assert errors[success].max() <= 100 and success.mean() >= 0.8
     assert calls.max() < 1000  # no step comes again and again
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._core.advice import called
 from ._core.problem import Rows
 from ._core.tracing import is_traced
 from ._core.variables import Layout
@@ -126,7 +127,7 @@ def excess(nonlinear: list[NonlinearConstraint], x: Any) -> Array:
     """The largest violation, or 0."""
     gaps = [jnp.zeros(1, jnp.float32)]
     for constraint in nonlinear:
-        values = jnp.asarray(constraint.fun(x))
+        values = jnp.asarray(called(constraint.fun, x, (), "the fun of a NonlinearConstraint"))
         _check_fit((constraint.lower, constraint.upper), values.shape)
         if constraint.lower is not None:
             gaps.append(jnp.ravel(constraint.lower - values))

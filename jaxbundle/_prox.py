@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ._core.advice import called
 from ._core.variables import Layout, as_arrays
 from ._derivatives import first_order_only, vouched
 from ._methods.parts.polished import Polished
@@ -103,13 +104,13 @@ def _proximal_term(y: Any, x: Any, metric: Any, xp: Any = jnp) -> tuple[Any, Any
 
 
 def _composite(y: Any, fun: Callable[..., Any], args: Any, x: Any, metric: Array) -> Array:
-    return fun(y, *args) + _proximal_term(y, x, metric)[0]
+    return called(fun, y, args) + _proximal_term(y, x, metric)[0]
 
 
 def _composite_oracle(y: Any, fun: Supplied, args: Any, x: Any, metric: Array) -> tuple[Any, Any]:
     xp: Any = np if fun.host else jnp
     term, pull = _proximal_term(y, x, metric, xp)
-    value, slope = fun(y, *args)
+    value, slope = called(fun, y, args, traced=not fun.host)
     leaves, structure = jax.tree.flatten(y)
     parts = xp.split(pull, np.cumsum([leaf.size for leaf in leaves])[:-1])
     parts = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]

@@ -20,6 +20,8 @@ def as_sides(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         lb, ub = (np.squeeze(np.asarray(side, float)) for side in (bounds.lb, bounds.ub))
         return _checked(lb, ub, layout)
+    if hasattr(bounds, "iloc") and bounds.shape[1:] == (2,):  # a DataFrame of lows and highs
+        return _checked(bounds.iloc[:, 0], bounds.iloc[:, 1], layout)
     if (
         not isinstance(bounds, list | tuple | np.ndarray | jax.Array)
         or getattr(bounds, "ndim", 1) == 0
@@ -88,6 +90,8 @@ def _leaves(side: Any, default: float, layout: Layout) -> list[Any]:
         return value
 
     try:
+        if hasattr(side, "to_numpy"):
+            side = _from_table(side, layout)
         if side is None or isinstance(side, numbers.Real) or getattr(side, "ndim", 1) == 0:
             values = [side] * len(layout.shapes)
         elif (hasattr(side, "ndim") or is_plain_vector(side)) and np.shape(side) == (layout.size,):
@@ -102,6 +106,13 @@ def _leaves(side: Any, default: float, layout: Layout) -> list[Any]:
         raise ValueError(
             f"each side of bounds must be None, a scalar or like x0: {error}"
         ) from None
+
+
+def _from_table(side: Any, layout: Layout) -> Any:
+    """A Series by position; by its labels if x0 is a dict with just those keys."""
+    if isinstance(x0 := layout.example, dict) and set(getattr(side, "index", ())) == set(x0):
+        return type(x0)((key, side[key]) for key in x0)
+    return np.asarray(side, float)
 
 
 def as_box(sides: tuple[Any, Any] | None, layout: Layout) -> Box | None:

@@ -10,6 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_MODELS = (
+    "Of a model, pass the parameters alone, and rebuild it inside fun. With Equinox: params, rest "
+    "= eqx.partition(model, eqx.is_inexact_array), then eqx.combine(params, rest). With NNX: "
+    "graph, params, rest = nnx.split(model, nnx.Param, ...), then nnx.merge(graph, params, rest)."
+)
+
 
 def is_plain_vector(value: Any) -> bool:
     """Whether this is a list or tuple of plain numbers, which counts as one vector."""
@@ -20,15 +26,18 @@ def is_plain_vector(value: Any) -> bool:
 def as_arrays(x0: Any, name: str = "x0") -> Any:
     """`x0` as a pytree of arrays that `jit` accepts."""
 
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        array = np.asarray(leaf)
-        if array.dtype.kind not in "biufcV":
-            raise TypeError(f"{name} must hold numbers, not a {type(leaf).__name__}")
-        return array
+    def convert(path: Any, leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        if not key and array.dtype.kind in "biufcV":
+            return array
+        kind = "random key" if key else type(leaf).__name__
+        if not path:
+            raise TypeError(f"{name} must hold numbers, not a {kind}")
+        where = name + jax.tree_util.keystr(path)
+        raise TypeError(f"{name} must hold numbers, but {where} is a {kind}. {_MODELS}")
 
-    return jax.tree.map(convert, x0, is_leaf=is_plain_vector)
+    return jax.tree.map_with_path(convert, x0, is_leaf=is_plain_vector)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,10 +17,13 @@ def _is_traced(leaf: Any) -> bool:
 def split(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     """The traced leaves, and a function that builds the tree with others in their places."""
     leaves, structure = jax.tree.flatten(tree)
+    count = len(leaves)
     static = {place: leaf for place, leaf in enumerate(leaves) if not _is_traced(leaf)}
 
     def merge(traced: Sequence[Any]) -> Any:
-        given, places = iter(traced), range(structure.num_leaves)
-        return structure.unflatten([static[k] if k in static else next(given) for k in places])
+        given, places = iter(traced), range(count)
+        return jax.tree.unflatten(
+            structure, [static[k] if k in static else next(given) for k in places]
+        )
 
     return [leaf for place, leaf in enumerate(leaves) if place not in static], merge

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._core.advice import called
 from .._core.variables import Layout
 from . import arguments, terms
 from .autodiff import split_aux
@@ -78,7 +79,7 @@ class Host:
         return [leaf for part in parts for leaf in _conformed(*part)]
 
     def _call(self, x: np.ndarray, *arrays: np.ndarray) -> Any:
-        return self._fn(self._layout.unflatten(x), *self._merge(arrays))
+        return called(self._fn, self._layout.unflatten(x), self._merge(arrays), traced=False)
 
     def _parts(self, output: Any) -> tuple[Any, Any, Any]:
         if not isinstance(output, tuple | list) or len(output) != 2:
@@ -144,8 +145,8 @@ def _conformed(name: str, shapes: Any, output: Any) -> list[np.ndarray]:
             raise ValueError(f"it has shape {array.shape}, and not {shape.shape}")
         return array
 
-    leaves, structure = jax.tree.flatten(shapes)
+    structure: Any = jax.tree.structure(shapes)
     try:
-        return list(map(convert, leaves, structure.flatten_up_to(output)))
+        return list(map(convert, jax.tree.leaves(shapes), structure.flatten_up_to(output)))
     except (TypeError, ValueError) as error:
         raise ValueError(f"fun returned a misshapen {name}: {error}") from None

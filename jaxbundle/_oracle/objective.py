@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.advice import called
 from .._core.problem import Answer, Minorant, first_order_answer
 from .._core.sharding import replicated
 from .._core.variables import Layout
@@ -171,7 +172,7 @@ def build(
         fun, args, excess = parts(given)
         tree, output = layout.unflatten(x), {}
         if answer is None:
-            result = fun(tree, *args)
+            result = called(fun, tree, args, "pieces" if "pieces" in needs else "fun")
         else:
             result = answer[:2] if has_aux else answer[0], answer[2]
         slopes = []

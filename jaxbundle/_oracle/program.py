@@ -103,7 +103,7 @@ def _opened(
     data = {var: value for var, value in zip(inputs, values, strict=False) if id(var) in read}
     equations = [_with_inputs_for_numbers(equation, data) for equation in jaxpr.eqns]
     opened = jaxpr.replace(constvars=[], invars=[*data, *inputs[len(values) :]], eqns=equations)
-    narrowed = [] if jax.config.jax_enable_x64 else closed.consts
+    narrowed = [] if jax.dtypes.canonicalize_dtype(float) == np.float64 else closed.consts
     copies = [weakref.ref(const) for const in narrowed if isinstance(const, np.ndarray)]
     return opened, [_current(value, var.aval) for var, value in data.items()], shapes, copies
 

@@ -17,7 +17,8 @@ class Packing:
     """The small leaves joined into one vector for each dtype, and the large ones as they are."""
 
     def __init__(self, example: Any) -> None:
-        self._leaves, self._structure = jax.tree.flatten(example)
+        self._leaves = jax.tree.leaves(example)
+        self._structure: Any = jax.tree.structure(example)
         self._groups: dict[Any, list[int]] = {}
         self._large: list[int] = []
         for place, leaf in enumerate(self._leaves):

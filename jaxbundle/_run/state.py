@@ -102,7 +102,9 @@ def flatten(tree: Any, settings: str) -> dict[str, Array]:
 def restore(state: Mapping[str, Any], like: T, prefix: str = "") -> T:
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(keys_of(like, prefix), leaves, strict=True)
-    return structure.unflatten([state[key] if jnp.size(leaf) else leaf for key, leaf in pairs])
+    return jax.tree.unflatten(
+        structure, [state[key] if jnp.size(leaf) else leaf for key, leaf in pairs]
+    )
 
 
 def pack(settings: str, problem: Problem, run: Run, checksum: Array) -> dict[str, Array]:

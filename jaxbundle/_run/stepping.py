@@ -49,7 +49,7 @@ def run(
 
     asker = cached(_Asker, oracle.answer, keep=oracle.answer.reusable)
     fixed, structure = jax.tree.flatten((problem, functions))
-    key = plan, structure, asker.reply, _shapes(fixed), plan.settings(), jax.config.jax_enable_x64
+    key = plan, structure, asker.reply, _shapes(fixed), plan.settings(), jnp.result_type(float)
     stepper = cached(_Stepper, *key, keep=inputs.reusable)
     aux = None if state is None else states.restore(state, asker.no_aux(), states.AUX)
     fixed[0], cap, carry, point, signal = stepper.begin(fixed, state, np.int32(limit))
@@ -86,7 +86,9 @@ def _home(tree: Any) -> Any:
 def _on_device(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     placed = iter(jax.device_put([a for a in leaves if isinstance(a, np.ndarray)]))
-    return structure.unflatten([next(placed) if isinstance(a, np.ndarray) else a for a in leaves])
+    return jax.tree.unflatten(
+        structure, [next(placed) if isinstance(a, np.ndarray) else a for a in leaves]
+    )
 
 
 def _shapes(leaves: list[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
@@ -166,7 +168,7 @@ class _Stepper:
 
         @jax.jit
         def step(*leaves: Array) -> tuple[Packed, Array, Array]:
-            fixed, carry, reply, limit = structure.unflatten(leaves)
+            fixed, carry, reply, limit = jax.tree.unflatten(structure, leaves)
             answer, value = Packing(self._reply).unpack(reply)
             # In the place of aux, a flag tells whether this point became the best.
             run = _with_aux(self._packing.unpack(carry), jnp.asarray(False))

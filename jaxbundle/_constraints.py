@@ -125,12 +125,16 @@ def as_rows(linear: list[LinearConstraint], layout: Layout) -> Rows | None:
 
 def excess(nonlinear: list[NonlinearConstraint], x: Any) -> Array:
     """The largest violation, or 0."""
-    gaps = [jnp.zeros(1, jnp.float32)]
+    found = jnp.zeros(1, jnp.float32)
     for constraint in nonlinear:
         values = jnp.asarray(called(constraint.fun, x, (), "the fun of a NonlinearConstraint"))
+        gaps = [found]
         _check_fit((constraint.lower, constraint.upper), values.shape)
-        if constraint.lower is not None:
-            gaps.append(jnp.ravel(constraint.lower - values))
-        if constraint.upper is not None:
-            gaps.append(jnp.ravel(values - constraint.upper))
-    return jnp.concatenate(gaps).max()
+        # The limits are arrays of our making, which the user could not have cast or broadcast.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            if constraint.lower is not None:
+                gaps.append(jnp.ravel(constraint.lower - values))
+            if constraint.upper is not None:
+                gaps.append(jnp.ravel(values - constraint.upper))
+            found = jnp.concatenate(gaps)
+    return found.max()

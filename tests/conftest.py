@@ -16,6 +16,9 @@ gc.set_threshold(100_000)
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jaxbundle._derivatives import rule  # noqa: E402
+from jaxbundle._run import driver  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -25,3 +28,15 @@ def release_compiled_programs():
     """A process runs out of memory maps long before it could hold those of the whole suite."""
     yield
     jax.clear_caches()
+
+
+def strictly(fun):
+    def wrapped(*args):
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            return fun(*args)
+
+    return wrapped
+
+
+# In every test, methods and derivatives may promote neither dtypes nor ranks. The test itself may.
+driver.advance, rule._tangent = strictly(driver.advance), strictly(rule._tangent)

@@ -1,5 +1,6 @@
 """A method as an optax transformation."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +49,7 @@ def test_a_chain_on_a_float32_pytree_that_starts_outside_its_bounds():
 def test_a_changed_objective_wakes_resting_parameters():
     optimizer = jb.as_optax(convex=True)
 
+    @chex.assert_max_traces(1)  # a scan traces again if its carry changes type
     def step(carry, target):
         params, state = carry
         value, slope = jb.value_and_subgrad(lambda x: jnp.abs(x - target).sum() + 1)(params)

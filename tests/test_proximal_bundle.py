@@ -11,7 +11,7 @@ from benchmarks import instances, luksan_vlcek, scalable, standard
 from benchmarks.report import calls_to, relative_error
 from benchmarks.suite import Suite, disguises
 from jaxbundle import problems
-from jaxbundle._oracle.interpreter import equations
+from jaxbundle._core.compat import equations
 
 from .support import needs_data
 

@@ -8,19 +8,12 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-T = TypeVar("T")
+from . import compat
 
-# Primitives that only call a jaxpr, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+T = TypeVar("T")
 
 
 def on_mesh(*trees: Any) -> contextlib.AbstractContextManager[Any]:
@@ -97,9 +90,9 @@ def portable(
     )
 
 
-def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+def _evaluate(closed: Any, axes: frozenset[Any], *args: Any) -> list[Any]:
+    jaxpr, consts = compat.bare(closed), compat.consts(closed)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
     def read(atom: Any) -> Any:
         return vary(atom.val if isinstance(atom, Literal) else values[atom], axes)
@@ -109,7 +102,7 @@ def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any
             return tuple(map(retyped, param))
         if isinstance(param, NamedSharding):
             return NamedSharding(jax.sharding.get_abstract_mesh(), param.spec)
-        if not isinstance(param, ClosedJaxpr):
+        if not compat.is_closed(param):
             return param
         examples = [
             vary(lax.full(a.shape, 0, a.dtype, sharding=retyped(a.sharding)), axes)
@@ -120,9 +113,7 @@ def _evaluate(closed: ClosedJaxpr, axes: frozenset[Any], *args: Any) -> list[Any
     for equation in jaxpr.eqns:
         primitive, operands = equation.primitive, [read(atom) for atom in equation.invars]
         results: Any
-        if primitive.name in _CALLS:
-            inner = equation.params[_CALLS[primitive.name]]
-            inner = inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, ())
+        if (inner := compat.called(equation)) is not None:
             results = _evaluate(inner, axes, *operands)
         else:
             params = {key: retyped(value) for key, value in equation.params.items()}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._oracle.interpreter import equations
+from .._core import compat
 from .._oracle.objective import Objective
 
 # On a CPU, XLA can hang on batched factorizations, and give a batched FFT a layout that it refuses.
@@ -36,12 +36,12 @@ class Calculus:
 
     def __init__(self, objective: Objective, data: list[Any], x: Array) -> None:
         self.data, self.program = data, objective.traced
-        self._names = {equation.primitive.name for equation in equations(objective.traced.jaxpr)}
+        self._names = set(map(compat.name, compat.equations(objective.traced.jaxpr)))
         self.output = self._unbranched(objective.traced)
         # Traced once for its many uses, which must round alike at a point on a kink.
         self.first_order: Any = jax.jit(self._unbranched(objective.first_order))
         self._first_order_of = jax.jit(self._unbranched(objective.first_order_of))
-        self._forward = not any(name.startswith("custom_vjp") for name in self._names)
+        self._forward = "custom_vjp_call" not in self._names
         # Whether the slope is differentiated. For an adjoint of a loop, as in a solver of
         # differential equations, that takes minutes to compile.
         self.twice = self._forward or "while" not in self._names
@@ -151,7 +151,7 @@ def _by_rows(fun: Callable[..., Any], primals: list[Any], tangents: list[Any]) -
 
 def _depends(fun: Callable[[Array], Array], x: Array) -> bool:
     """False if the code shows that the output does not depend on the input."""
-    jaxpr = jax.make_jaxpr(fun)(x).jaxpr
+    jaxpr = compat.bare(jax.make_jaxpr(fun)(x))
     reached = set(map(id, jaxpr.invars))
     for equation in jaxpr.eqns:
         if not reached.isdisjoint(map(id, equation.invars)):

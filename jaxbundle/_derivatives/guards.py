@@ -18,13 +18,18 @@ def _(primals: Any, tangents: Any) -> Any:
     raise ValueError("a solve has first derivatives only; the cuts do not determine higher ones")
 
 
+def _real_parts(a: Array) -> tuple[Array, ...]:
+    return (jnp.real(a), jnp.imag(a)) if jnp.iscomplexobj(a) else (a,)
+
+
 def vouched(trusted: Array, tangent: Any, causes: Any) -> Any:
     """`tangent` if it is trusted, and otherwise NaN in each of the input tangents `causes`.
 
     A factor of NaN would not do. In reverse it would miss the inputs that the wrong pieces do not
     read, and would spoil the gradient of a loss that masks this output.
     """
-    total = sum(jnp.sum(leaf).astype(jnp.float32) for leaf in jax.tree.leaves(causes))
+    parts = [part for leaf in jax.tree.leaves(causes) for part in _real_parts(leaf)]
+    total = sum(jnp.sum(part).astype(jnp.float32) for part in parts)
 
     def forward(_: Any, a: Array) -> Array:
         return jnp.where(trusted, jnp.zeros_like(a), jnp.nan)

@@ -7,6 +7,8 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from .._core import compat
+
 T = TypeVar("T")
 
 
@@ -17,10 +19,11 @@ def one_by_one(fun: Callable[[], T]) -> T:
     wait for the same threads.
     """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)()
+    jaxpr = compat.opened(closed)  # the rule below must hold no tracers
 
     @custom_vmap
     def run(arrays: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, arrays)
+        return jax.core.eval_jaxpr(jaxpr, (), *arrays)
 
     @run.def_vmap
     def _(size: int, batched: list[list[bool]], arrays: list[Any]) -> tuple[Any, Any]:
@@ -29,7 +32,7 @@ def one_by_one(fun: Callable[[], T]) -> T:
 
         def in_step(own: list[Any]) -> list[Any]:
             merged = [shared if a is None else a for a, shared in zip(own, arrays, strict=True)]
-            return jax.core.eval_jaxpr(closed.jaxpr, merged)
+            return jax.core.eval_jaxpr(jaxpr, (), *merged)
 
         lanes = [a if flag else None for a, flag in zip(arrays, batched[0], strict=True)]
         alone = all(jax.typeof(a).sharding.mesh.empty for a in arrays)

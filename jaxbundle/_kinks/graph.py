@@ -6,12 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
+from .._core import compat
 from .._oracle import interpreter
 
-# Calls whose inner function is all there is to them, and the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
+# Calls whose inner function is all there is to them.
+_CALLS = ("jit", "closed_call", "remat2")
 # JAX's own functions with a derivative rule that hides a kink, or a sum of known functions.
 _OPENED = ("relu", "relu6")
 
@@ -68,14 +69,14 @@ class Graph:
     def __init__(self, jaxpr: Any, varying: Sequence[bool]) -> None:
         self.nodes: list[Node] = []
         self._known: dict[Any, Any] = {}
-        variables = _bare(jaxpr).invars
+        variables = compat.bare(jaxpr).invars
         self.inputs = [Value(var.aval, flag) for var, flag in zip(variables, varying, strict=True)]
         self.outputs = self._add(jaxpr, self.inputs)
 
     def _add(self, jaxpr: Any, inputs: list[Value]) -> list[Value]:
-        bare = _bare(jaxpr)
+        bare = compat.bare(jaxpr)
         values = dict(zip(bare.invars, inputs, strict=True))
-        for var, const in zip(bare.constvars, getattr(jaxpr, "consts", ()), strict=True):
+        for var, const in zip(bare.constvars, compat.consts(jaxpr), strict=True):
             values[var] = Value(var.aval, False, constant=const)
 
         def read(atom: Any) -> Value:
@@ -91,10 +92,8 @@ class Graph:
 
     def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name, params = _name(equation), equation.params
-        if name in _OPENED:
-            return self._add(params["call_jaxpr"], inputs)
-        if name in _CALLS:
-            return self._add(params[_CALLS[name]], inputs)
+        if name in (*_CALLS, *_OPENED):
+            return self._add(compat.called(equation), inputs)
         try:
             key: Any = name, *inputs, *params.items()
             if not equation.effects and key in self._known:
@@ -107,15 +106,8 @@ class Graph:
         return self._known.setdefault(key, node.outputs) if not equation.effects else node.outputs
 
 
-def _bare(jaxpr: Any) -> Jaxpr:
-    return jaxpr if isinstance(jaxpr, Jaxpr) else jaxpr.jaxpr
-
-
 def _name(equation: JaxprEqn) -> str:
-    called = equation.primitive.name == "jit" and equation.params["name"]
-    if called == "hypot" and interpreter.is_from_jax(equation.params["jaxpr"], "hypot"):
-        return "hypot"
-    for function in (*_OPENED, "logaddexp"):
-        if interpreter.is_jaxs_own(equation, function):
-            return function
-    return equation.primitive.name
+    name = compat.name(equation)
+    if name == "jit" and equation.params["name"] == "hypot":
+        return "hypot" if compat.calls(equation, "hypot", "jit") else name
+    return next((f for f in (*_OPENED, "logaddexp") if compat.calls(equation, f)), name)

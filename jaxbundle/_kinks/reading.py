@@ -4,9 +4,7 @@ import collections
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import jaxprs_in_params
-
-from .._oracle import interpreter
+from .._core import compat
 from . import curvature, rules, squares
 from .graph import Graph, Node, Value
 
@@ -153,10 +151,10 @@ def _is_power(node: Node) -> bool:
 
 
 def _check(node: Node) -> None:
-    inside = (e for j in jaxprs_in_params(node.params) for e in interpreter.equations(j))
+    inside = (e for jaxpr in compat.inner(node.equation) for e in compat.equations(jaxpr))
     for equation in (node.equation, *inside):
-        if equation.primitive.name in _OBSTACLES:
-            raise Unreadable(f"it passes x through {_OBSTACLES[equation.primitive.name]}")
+        if (name := compat.name(equation)) in _OBSTACLES:
+            raise Unreadable(f"it passes x through {_OBSTACLES[name]}")
 
 
 def _loop(node: Node) -> Loop:

@@ -266,7 +266,8 @@ def _timid(step: Step | Candidate, gain: Array) -> Array:
 
 def _error(problem: Problem, state: State, own: Array, penalty: Answer) -> Array:
     """The alpha of (22) or of section 6.1, from the error of f's cut and the regularizer's cut."""
-    other = (penalty.slope * (penalty.point - state.model.centre.point)).sum(-1) - penalty.value
+    way = penalty.point - jnp.broadcast_to(state.model.centre.point, penalty.point.shape)
+    other = (penalty.slope * way).sum(-1) - penalty.value
     # Algorithm 1 assumes a convex regularizer. The clipping lets its null steps work with others.
     other = jnp.maximum(other, 0) if problem.convex else jnp.abs(other)
     return jnp.abs(own) + state.weight * other

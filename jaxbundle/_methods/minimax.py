@@ -85,7 +85,7 @@ class Minimax(Confirmed[State]):
         certified = stationary & (inner.moves > 0) & (value <= model.centre.value + levels.aim)
         move = t * step.direction + t**2 * inner.correction
         # Backtracking from a step that promises much may take longer.
-        stalled = inner.futile > 10 + problem.size + 20 * (t * step.decrease > levels.aim)
+        stalled = inner.futile > problem.size + jnp.where(t * step.decrease > levels.aim, 30, 10)
         minorant = Minorant(x, value - step.error, step.slope)
         return inner, Move(x + move, stalled | lost(problem, move, x), certified, minorant)
 

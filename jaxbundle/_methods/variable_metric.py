@@ -195,7 +195,7 @@ def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, A
     shorter = t * envelope.shortening(model, candidate, answer)
     t = jnp.where(short | (long & bracketed), between, jnp.where(long, shorter, state.t))
     descent = lower & ~short
-    trials = jnp.where(descent, 0, search.trials + (low > 0))
+    trials = jnp.where(descent, 0, search.trials + (low > 0).astype(jnp.int32))
     fresh = _new_search(t)._replace(trials=trials)
     return descent, t, select(short | long, Search(low, high, trials), fresh)
 

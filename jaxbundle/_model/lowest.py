@@ -52,7 +52,7 @@ def solve(planes: Planes, room: Box, basis: Array) -> Vertex:
     downwards = jnp.zeros(n + 1, dtype).at[n].set(-1)
 
     nearest = lax.argmin(jnp.where(planes.used, planes.errors, jnp.inf), 0, jnp.int32)
-    slope, alone = planes.slopes[nearest], jnp.arange(sizes.size) == nearest
+    slope, alone = planes.slopes[nearest], jnp.arange(sizes.size, dtype=jnp.int32) == nearest
     corner = jnp.where(slope < 0, room.upper, room.lower)
     fresh = Vertex(first_basis(slope, nearest), corner, alone.astype(dtype), alone)
 

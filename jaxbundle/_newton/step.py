@@ -87,7 +87,7 @@ def conjugate_gradients(
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         *_, size, count, convex, gain, total = carry
-        worth = (count < _FREE) | (count * gain > _WORTH * total)
+        worth = (count < _FREE) | (count.astype(gain.dtype) * gain > _WORTH * total)
         return convex & (size > jnp.where(worth, deep, goal)) & (count < limit)
 
     end = lax.while_loop(unfinished, iterate, start)

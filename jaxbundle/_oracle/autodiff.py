@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 
+from .._core import compat
 from . import interpreter
 
 
@@ -24,7 +25,7 @@ class Traced(NamedTuple):
 def trace(fun: Callable[[Any], Any], x: Any) -> tuple[Traced, list[Any], Any]:
     """Trace `fun` once: the function, the arrays that it closes over, and its output's shapes."""
     closed, shapes = jax.make_jaxpr(lambda x: fun(x), return_shape=True)(x)
-    return Traced(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts), shapes
+    return Traced(compat.bare(closed), jax.tree.structure(shapes)), list(closed.consts), shapes
 
 
 def check_scalar(value: Any, name: str = "fun") -> None:
@@ -47,13 +48,19 @@ def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:
 
 def differentiate(fun: Callable[[Any], tuple[Any, Any]], x: Any) -> tuple[tuple[Any, Any], Any]:
     """`value_and_grad` with aux, in forward mode if a `while_loop` rules out the reverse."""
+    forward = jax.jacfwd(lambda x: ((output := fun(x))[0], output), has_aux=True)
+    return either(lambda: jax.value_and_grad(fun, has_aux=True)(x), lambda: forward(x)[::-1])
+
+
+def either(first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    """A derivative in the first mode that JAX allows. If it refuses both, the first one's error."""
     try:
-        return jax.value_and_grad(fun, has_aux=True)(x)
-    except ValueError as error:
-        if "Reverse-mode differentiation does not work" not in str(error):
-            raise
-    slope, output = jax.jacfwd(lambda x: ((output := fun(x))[0], output), has_aux=True)(x)
-    return output, slope
+        return first()
+    except (TypeError, ValueError) as error:
+        try:
+            return second()
+        except (TypeError, ValueError):
+            raise error from error.__cause__
 
 
 def value_and_subgrad(fun: Callable[..., Any], has_aux: bool = False) -> Callable[..., Any]:

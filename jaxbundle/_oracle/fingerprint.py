@@ -1,6 +1,5 @@
 """A hashable value that two jaxprs share only if they compute the same, derivatives included."""
 
-import os
 import types
 import weakref
 from collections.abc import Hashable
@@ -8,19 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from .interpreter import is_jaxs_own
+from .._core import compat
 
 # An array that cannot be made an input is compared by its contents, up to this many bytes.
 _SPELLED = 1 << 16
-# The derivative rules in these parts of JAX read nothing but their arguments.
-_SELF_CONTAINED = tuple(
-    os.path.join(os.path.dirname(jax.__file__), "_src", part)
-    for part in ("numpy", "nn", "scipy", os.path.join("lax", "other.py"))
-)
 # These carry rules in Python, which run later.
-_RULED = ("custom_vjp_call", "custom_vmap_call", "call_hi_primitive")
+_RULED = ("custom_vjp_call", "custom_vmap_call")
 # JAX reuses the jaxprs of its own functions.
 _KNOWN: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
@@ -56,12 +50,14 @@ def _of_jaxpr(jaxpr: Jaxpr) -> Hashable:
 def _of_params(equation: JaxprEqn) -> Hashable:
     name, params = equation.primitive.name, dict(equation.params)
     if name == "custom_jvp_call":
-        source = params.pop("jvp_jaxpr_fun").debug_info.func_src_info or ""
-        own = source.partition(" at ")[2].startswith(_SELF_CONTAINED)
-        if not own and not is_jaxs_own(equation, "relu"):
+        if (source := compat.own_rule(equation)) is None:
             raise _Opaque
-        params["rule"] = source
-    elif name in _RULED or ("callback" in params and _may_hold_data(params["callback"])):
+        params["jvp_jaxpr_fun"] = source
+    elif (
+        name in _RULED
+        or compat.is_object(equation)
+        or ("callback" in params and _may_hold_data(params["callback"]))
+    ):
         raise _Opaque
     elif name == "jit":
         del params["name"]
@@ -75,11 +71,11 @@ def _may_hold_data(callback: Any) -> bool:
 
 
 def _of_param(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+    if compat.is_jaxpr(value):
+        jaxpr = compat.bare(value)
         if (known := _KNOWN.get(jaxpr)) is None:
             known = _KNOWN[jaxpr] = _of_jaxpr(jaxpr)
-        return known, tuple(map(_of_array, getattr(value, "consts", ())))
+        return known, tuple(map(_of_array, compat.consts(value)))
     if isinstance(value, tuple | list):
         return tuple(map(_of_param, value))
     if isinstance(value, np.ndarray | jax.Array):

@@ -1,20 +1,19 @@
 """Evaluate a traced function again, with the rules of `kinks` in place of JAX's."""
 
 import functools
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 
+from .._core import compat
 from . import kinks
 
 # Primitives that JAX differentiates through their inner jaxprs. Those with a custom rule are not
 # among them: the user's rule stands.
-_TRANSPARENT = {"jit", "closed_call", "scan", "while", "cond", "remat2", "checkpoint", "shard_map"}
-_JAX = os.path.dirname(jax.__file__) + os.sep
+_TRANSPARENT = {"jit", "closed_call", "scan", "while", "cond", "remat2", "shard_map"}
 
 
 def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
@@ -41,30 +40,10 @@ def walk(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def is_jaxs_own(equation: JaxprEqn, function: str) -> bool:
-    """Whether this calls that function of JAX, under JAX's custom derivative rule."""
-    if equation.primitive.name != "custom_jvp_call":
-        return False
-    return is_from_jax(equation.params["call_jaxpr"], function)
-
-
-def is_from_jax(closed: ClosedJaxpr, function: str) -> bool:
-    source = closed.jaxpr.debug_info.func_src_info or ""
-    return source.startswith(f"{function} at {_JAX}")
-
-
 def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
     name = equation.primitive.name
     rule: Callable[..., Any]
-    if is_jaxs_own(equation, "relu"):
+    if compat.calls(equation, "relu"):
         rule = kinks.relu
     elif name in kinks.RULES:
         rule = functools.partial(kinks.RULES[name], **equation.params)
@@ -75,20 +54,27 @@ def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
 
 
 def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-    primitive, params = equation.primitive, equation.params
+    name, params, called = compat.name(equation), equation.params, compat.called(equation)
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]
-    if is_jaxs_own(equation, "hypot"):  # its rule is NaN at 0
-        return evaluate(params["call_jaxpr"].jaxpr, params["call_jaxpr"].consts, *operands)
-    if primitive.name in _TRANSPARENT and any(
-        _rule(inner) for jaxpr in jaxprs_in_params(params) for inner in equations(jaxpr)
-    ):
-        if primitive.name == "jit":
-            return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *operands)
-        if primitive.name == "shard_map":
-            return _in_shards(params, operands)
+    if compat.calls(equation, "hypot"):  # its rule is NaN at 0
+        return _call(called, *operands)
+    nested = (e for jaxpr in compat.inner(equation) for e in compat.equations(jaxpr))
+    if name in _TRANSPARENT and any(map(_rule, nested)):
+        if name == "jit":
+            return _call(called, *operands)
+        if name == "shard_map":
+            options = compat.shard_map_options(equation)
+            return jax.shard_map(lambda *a: tuple(_call(params["jaxpr"], *a)), **options)(*operands)
+        if compat.is_object(equation):
+            options = {key: compat.params(equation)[key] for key in ("policy", "prevent_cse")}
+            return jax.checkpoint(functools.partial(_call, called), **options)(*operands)
         params = {key: _rewritten(value) for key, value in params.items()}
-    return bind(primitive, operands, params)
+    return bind(equation.primitive, operands, params)
+
+
+def _call(jaxpr: Any, *operands: Any) -> list[Any]:
+    return evaluate(compat.bare(jaxpr), compat.consts(jaxpr), *operands)
 
 
 def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> Sequence[Any]:
@@ -99,20 +85,8 @@ def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> S
 def _rewritten(param: Any) -> Any:
     if type(param) is tuple:
         return tuple(map(_rewritten, param))
-    if isinstance(param, ClosedJaxpr):
-        rerun = functools.partial(evaluate, param.jaxpr, param.consts)
-        return jax.make_jaxpr(rerun)(*param.in_avals)
-    if isinstance(param, Jaxpr):
-        return _rewritten(ClosedJaxpr(param, ())).jaxpr
-    return param
-
-
-def _in_shards(params: dict[str, Any], operands: list[Any]) -> Sequence[Any]:
-    return jax.shard_map(
-        lambda *shards: tuple(evaluate(params["jaxpr"], (), *shards)),
-        mesh=params["mesh"],
-        in_specs=tuple(params["in_specs"]),
-        out_specs=tuple(params["out_specs"]),
-        axis_names=params.get("newly_manual_axes") or params["manual_axes"],
-        check_vma=params["check_vma"],
-    )(*operands)
+    if not compat.is_jaxpr(param):
+        return param
+    types = [var.aval for var in compat.bare(param).invars]
+    closed = jax.make_jaxpr(functools.partial(_call, param))(*types)
+    return closed if compat.is_closed(param) else compat.bare(closed)

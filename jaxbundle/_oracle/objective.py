@@ -127,6 +127,10 @@ class Oracle:
         return self.line is not None
 
     @property
+    def checks(self) -> bool:
+        return (self.answer.traced if isinstance(self.answer, Objective) else self.answer).checks
+
+    @property
     def reusable(self) -> bool:
         return self.answer.reusable and (self.line is None or self.line.host is None)
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._core import sharding
+from .._core import compat, sharding
 from . import interpreter
 from .fingerprint import fingerprint
 
@@ -35,6 +35,12 @@ class Program:
         self.reusable = key is not None
         self._key = structure, key if self.reusable else object()
         self._hash = hash(self._key)
+
+    @functools.cached_property
+    def checks(self) -> bool:
+        """Whether it holds a `checkify.check`."""
+        found = (e for e in compat.equations(self.jaxpr) if e.primitive.name == "check")
+        return any(not equation.params["debug"] for equation in found)
 
     def __hash__(self) -> int:
         return self._hash
@@ -96,7 +102,7 @@ def _opened(
     closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(given, *examples)
     if any(map(_hides_arrays, closed.eqns)):
         closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*closed.in_avals)
-    jaxpr = closed.jaxpr
+    jaxpr = compat.bare(closed)
     inputs, values = [*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *given]
     read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
     read.update(map(id, jaxpr.outvars))
@@ -157,10 +163,10 @@ def _hides_arrays(equation: JaxprEqn) -> bool:
     return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
 
 
-def _inlined(closed: ClosedJaxpr, *args: Any) -> list[Any]:
+def _inlined(closed: Any, *args: Any) -> list[Any]:
     def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         if _hides_arrays(equation):
             return _inlined(equation.params["jaxpr"], *operands)
         return interpreter.bind(equation.primitive, operands, equation.params)
 
-    return interpreter.walk(apply, closed.jaxpr, closed.consts, *args)
+    return interpreter.walk(apply, compat.bare(closed), closed.consts, *args)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._core.arrays import in_groups
 from .._core.variables import Layout
+from .autodiff import either
 
 _MUST = "with sum_terms=True, fun must return a vector of terms"
 
@@ -71,9 +72,4 @@ def jacobian(fun: Callable[[Array], tuple[Array, Any]], x: Array, count: int) ->
     outputs, whichever are fewer, unless a loop or a custom rule leaves only one mode.
     """
     first, second = (jax.jacfwd, jax.jacrev) if x.size < count else (jax.jacrev, jax.jacfwd)
-    try:
-        return first(fun, has_aux=True)(x)
-    except (TypeError, ValueError) as error:
-        if not any(mode in str(error) for mode in ("forward-mode", "Reverse-mode")):
-            raise
-    return second(fun, has_aux=True)(x)
+    return either(lambda: first(fun, has_aux=True)(x), lambda: second(fun, has_aux=True)(x))

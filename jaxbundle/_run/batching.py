@@ -28,6 +28,7 @@ def run(
     """`driver.run`, with its rule for `vmap`."""
     leaves, structure = jax.tree.flatten((problem, data, start, limit))
     hosted, mesh = driver.objective.hosted, jax.sharding.get_abstract_mesh()
+    checks = driver.objective.checks
     if not mesh.empty and not mesh.manual_axes:
         # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
         oracle: Any = sharding.portable(driver.objective, data[1], problem.x0)
@@ -54,7 +55,10 @@ def run(
 
     # Finished lanes of a vectorized batch go on calling the oracle, which a host would notice.
     vectorized = None if hosted else reporting
-    end = _batchable(lane if bar is None else reporting, lane, vectorized)(*leaves)
+    if checks:  # `checkify` does not look inside a rule for `vmap`
+        end = reporting(*leaves)
+    else:
+        end = _batchable(lane if bar is None else reporting, lane, vectorized)(*leaves)
     if bar is not None:
         bar.finish(end.progress.nfev)
     return end

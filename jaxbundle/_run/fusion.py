@@ -3,11 +3,13 @@
 Otherwise each of the hundreds of tiny operations in an iteration is dispatched on its own, which
 takes ten times as long as the arithmetic. The hint is experimental, and compilation fails if the
 code holds anything that XLA hands to a library. So it is given only for small arrays and for
-primitives known to be plain loops. Results do not depend on it.
+primitives known to be plain loops. Results do not depend on it, and JAXBUNDLE_FUSION=0 in the
+environment turns it off.
 """
 
 import functools
 import math
+import os
 from typing import Any
 
 import jax
@@ -16,9 +18,10 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
+from .._core import compat
 from .._core.arrays import LIBRARY
-from .._oracle.interpreter import equations
 
+ENABLED = os.environ.get("JAXBUNDLE_FUSION") != "0"
 _PLAIN = frozenset(
     """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
@@ -36,7 +39,7 @@ _LARGEST = 160_000
 
 
 def _plain(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
+    name = compat.name(equation)
     avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if name not in _PLAIN or any(str(a.dtype) not in _DTYPES for a in avals):
         return False
@@ -55,9 +58,14 @@ def fused(jitted: Any, *args: Any) -> Any:
         len(mesh.manual_axes) < len(mesh.axis_names)
         for mesh in (jax.typeof(leaf).sharding.mesh for leaf in args)
     )
-    if partitioned or not all(map(_plain, equations(jitted.trace(*args).jaxpr.jaxpr))):
+    if not ENABLED or partitioned:
         return jitted(*args)
+    if not all(map(_plain, compat.equations(jitted.trace(*args).jaxpr))):
+        return jitted(*args)
+    return lax.platform_dependent(*args, cpu=functools.partial(_hinted, jitted), default=jitted)
 
+
+def _hinted(jitted: Any, *args: Any) -> Any:
     # XLA aborts the process if its optimizer leaves an argument of the kernel unused. So empty
     # arrays are made inside, all others enter the limit by a test that it cannot see through, and
     # a barrier keeps it from copying constants in.
@@ -67,7 +75,7 @@ def fused(jitted: Any, *args: Any) -> Any:
         *others, limit = (next(given) if a.size else jnp.zeros_like(a) for a in args)
         firsts = [lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in arrays]
         never = jnp.sin(functools.reduce(jnp.add, map(jnp.float32, firsts))) > 2
-        return jitted(*others, limit + never)
+        return jitted(*others, limit + never.astype(limit.dtype))
 
     output = kernel(*(lax.optimization_barrier(a) for a in args if a.size))
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")

@@ -19,6 +19,8 @@ from .plan import Plan
 from .progress import Bar, require_tqdm
 
 
+# The guard is for transfers by mistake. A solve reads its status and sends its limits on purpose.
+@jax.transfer_guard("allow")
 def launch(call: Call, limit: Any, resume: Any, progress: bool) -> Result:
     """Go on from `resume`, or from x0, until the method stops or `limit` calls are made in all."""
     if progress:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import checkify
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._core import sharding
@@ -95,11 +96,19 @@ def _shapes(leaves: list[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
     return tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+def _raising(checked: Callable[..., Any], *arrays: Array) -> Any:
+    """A failed `checkify.check` raises, as it does in a plain call of `fun`."""
+    error, output = checked(*arrays)
+    error.throw()
+    return output
+
+
 class _Asker:
     """The compiled oracle. Its aux output bypasses the step, which so fits any aux."""
 
     def __init__(self, answer: Any) -> None:
-        types = [var.aval for var in getattr(answer, "traced", answer).jaxpr.invars]
+        program = getattr(answer, "traced", answer)
+        types = [var.aval for var in program.jaxpr.invars]
 
         @jax.jit
         def reply(*arrays: Array) -> driver.Reply:
@@ -115,6 +124,8 @@ class _Asker:
             *parts, self._aux = jax.make_jaxpr(reply, return_shape=True)(*types)[1]
         leaves, structure = jax.tree.flatten(parts)
         self.reply, self.ask = (structure, _shapes(leaves)), jax.jit(ask)
+        if program.checks:
+            self.ask = functools.partial(_raising, jax.jit(checkify.checkify(ask)))
 
     def no_aux(self) -> Any:
         return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._aux)

@@ -163,7 +163,7 @@ class ExactPenalty(Method[State]):
         failed = ~running & ~attained & ~restores
         weight = _adapted(problem, state.weight, lowest, failed, running)
 
-        hopeless = weight.fruitless > -math.log10(problem.eps) / 2
+        hopeless = weight.fruitless > int(-math.log10(problem.eps) / 2)
         excess, normal = _excess(lowest)
         slight = excess <= problem.eps**0.6 * dot(jnp.abs(normal), jnp.abs(lowest.point))
         status = first_status(

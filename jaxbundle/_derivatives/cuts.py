@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import memory
 from .._core.arrays import dot
 from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._result import Result
 from . import solution as solutions
 from .calculus import Calculus, Tangents, moves, noise
-from .guards import vouched
+from .guards import refused, vouched
 from .lanes import one_by_one
 from .refinement import refine
 from .solution import Solution
@@ -55,7 +56,10 @@ def tangents(
     rough = calculus.curves or problem.eps > jnp.finfo(jnp.float64).eps
     if rough and calculus.twice and problem.size <= _SMALL:
         return refined(causes)
-    if calculus.twice:
+    system, remedy = (problem.size,) * 2, "Differentiate res.fun alone, or use SemismoothNewton()"
+    if message := memory.objection("the derivative of res.x", system, solution.x.dtype, remedy):
+        d_x = refused(message, solution.x, causes)
+    elif calculus.twice:
         # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
         d_x = jax.checkpoint(lambda causes: refined(causes).x)(causes)
     else:

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 
 @jax.custom_jvp
@@ -16,6 +18,25 @@ def first_order_only(tree: Any) -> Any:
 @first_order_only.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     raise ValueError("a solve has first derivatives only; the cuts do not determine higher ones")
+
+
+def _refuse(*_: Any, message: str) -> Any:
+    raise ValueError(message)
+
+
+_REFUSAL = Primitive("refusal")
+_REFUSAL.def_impl(_refuse)
+_REFUSAL.def_abstract_eval(lambda message: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_REFUSAL, _refuse)
+
+
+def refused(message: str, like: Array, causes: Any) -> Array:
+    """A tangent that raises when code which uses it is compiled. Unused, it is dropped before."""
+
+    def tangent(causes: Any) -> Array:
+        return vouched(_REFUSAL.bind(message=message), jnp.zeros_like(like), causes)
+
+    return jax.checkpoint(tangent)(causes)
 
 
 def _real_parts(a: Array) -> tuple[Array, ...]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._core import memory
 from .._core.arrays import counter, dot, norm, ratio, select, when
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
@@ -85,9 +86,10 @@ def default_capacity(size: int, bounded: bool = False) -> int:
 
 
 def start(problem: Problem, answer: Answer, metric: Metric, capacity: int | None = None) -> Model:
-    bundle = bundles.start(
-        answer, capacity or default_capacity(problem.size, problem.box is not None)
-    )
+    capacity = capacity or default_capacity(problem.size, problem.box is not None)
+    largest = capacity, max(capacity, problem.size)
+    memory.check(f"capacity={capacity}", largest, answer.point.dtype, "Pass a smaller capacity")
+    bundle = bundles.start(answer, capacity)
     zero = jnp.zeros_like(answer.value)
     return Model(
         bundle=bundle,

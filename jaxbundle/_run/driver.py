@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import sharding
+from .._core import memory, sharding
 from .._core.arrays import blank, counter, ratio, select, with_entry
 from .._core.problem import Answer, Problem, shortfall
 from .._core.stored import stored
@@ -21,6 +21,7 @@ from .._status import RUNNING, Status, first_status
 
 # The answer for the method, and the value and the aux output for the user.
 Reply = tuple[Answer, Array, Any]
+_LEANER = "Leave method at its default, whose memory is linear in the number of variables"
 
 
 @stored("point value aux excess shortfall on_bounds")
@@ -66,6 +67,8 @@ def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: A
         (~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE)
     )
     state = blank(sharding.uniformly(method._init), problem, answer)
+    for leaf in jax.tree.leaves(state):
+        memory.check(f"method={method!r}", leaf.shape, leaf.dtype, _LEANER)
     return Progress(
         state, x0, x0, status, counter(), counter(), zero, best, jnp.asarray(True), counter()
     )
@@ -144,6 +147,8 @@ def start(method: Method, problem: Problem, reply: Reply, history: bool | str, l
     if history:
         values, path = jnp.full(length, jnp.nan, reply[1].dtype), None
         if history == "path":
+            remedy = "Pass history=True for the values alone, or a smaller max_evals"
+            memory.check('history="path"', (length, problem.size), problem.x0.dtype, remedy)
             path = jnp.full((length, problem.size), jnp.nan, problem.x0.dtype)
         record = History(values, jnp.zeros(length, bool), path, path)
     return Run(begin(method, problem, *reply), record)

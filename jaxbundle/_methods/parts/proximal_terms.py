@@ -90,8 +90,13 @@ class Scalar:
         quality, error = ratio(outcome.gain, predicted), ratio(outcome.error, predicted)
         factor = step_size.factor(self.rule, quality, error, outcome.descent, state.streak)
         bundle = state.model.bundle
+        weary = step_size.weary(outcome.descent, state.streak)
         if bundle.capacity < problem.size + 2 * bundle.groups.count:
-            factor *= step_size.crowded(outcome.descent, state.streak, bundle.weights)
+            # Until half of its cuts are active, a small bundle still learns from null steps.
+            factor *= jnp.where(2 * (bundle.weights > 0).sum() >= bundle.capacity, weary, 1)
+        elif bundle.terms is None:
+            # A proof needs its long runs.
+            factor *= jnp.where(state.model.endgame.begun, 1, weary)
         if bundle.terms is not None:
             factor *= jnp.where(bundle.collapsed, 1, step_size.overshot(quality, state.streak))
         return jnp.where(outcome.telling, state.t * factor * state.candidate.fraction, state.t)

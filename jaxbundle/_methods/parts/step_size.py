@@ -27,13 +27,12 @@ def factor(rule: Rule, quality: Array, error: Array, descent: Array, streak: Arr
     return jnp.where(descent, longer, shorter)
 
 
-def crowded(descent: Array, streak: Array, weights: Array) -> Array:
-    """A further factor for a bundle too small to hold a vertex, once half its cuts are active.
+def weary(descent: Array, streak: Array) -> Array:
+    """A further factor after many null steps in a row.
 
-    There the null steps that a descent needs grow in proportion to t, so a long run shrinks it.
+    Among many kinks, the null steps that a descent needs grow in proportion to t.
     """
-    full = 2 * (weights > 0).sum() >= weights.size
-    return jnp.where(full & ~descent & (streak <= -10), 0.9, 1)
+    return jnp.where(~descent & (streak <= -10), 0.9, 1)
 
 
 def overshot(quality: Array, streak: Array) -> Array:

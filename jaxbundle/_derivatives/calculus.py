@@ -89,7 +89,8 @@ class Calculus:
     def expand(self, y: Array, step: Array) -> tuple[Array, Array, Array]:
         """The value and the slope at y, and the Hessian there times the step."""
         if not self.twice:
-            return *self.first_order(self.data, y), jnp.zeros_like(step)
+            value, slope = self.first_order(self.data, y)
+            return value, slope, jnp.zeros_like(step)
         if self._forward:
             both, (_, turn) = jax.jvp(lambda y: self.first_order(self.data, y), (y,), (step,))
             return *both, turn
@@ -133,7 +134,7 @@ def _by_rows(fun: Callable[..., Any], primals: list[Any], tangents: list[Any]) -
 
     def along(index: int, unit: Array) -> Array:
         cotangent = [*zeros[:index], unit.reshape(zeros[index].shape), *zeros[index + 1 :]]
-        rows = pull(structure.unflatten(cotangent))
+        rows = pull(jax.tree.unflatten(structure, cotangent))
         terms = [(row * tangent).real.sum() for row, tangent in zip(rows, tangents, strict=True)]
         return sum((term.astype(unit.dtype) for term in terms), jnp.zeros((), unit.dtype))
 
@@ -146,7 +147,7 @@ def _by_rows(fun: Callable[..., Any], primals: list[Any], tangents: list[Any]) -
             found += 1j * each(index, -1j * units)
         return found.reshape(zero.shape)
 
-    return structure.unflatten([tangent(i, zero) for i, zero in enumerate(zeros)]), aux
+    return jax.tree.unflatten(structure, map(tangent, range(len(zeros)), zeros)), aux
 
 
 def _depends(fun: Callable[[Array], Array], x: Array) -> bool:

@@ -57,7 +57,7 @@ class _Round(NamedTuple):
     streaks: tuple[Array, Array]  # for how many rounds each has stood still
     samples: Solution  # for the next round
     kept: Array  # which of them could not be moved
-    count: Array
+    number: Array
     done: Array
 
 
@@ -79,7 +79,7 @@ def refine(
 
         def streak(new: Array, old: Array, unit: Array, count: Array) -> Array:
             allowed = _AGREEMENT * jnp.abs(new / unit).max() + floor
-            still = (jnp.abs((new - old) / unit).max() <= allowed) & (last.count > 0)
+            still = (jnp.abs((new - old) / unit).max() <= allowed) & (last.number > 0)
             return jnp.where(still, count + 1, 0)
 
         moves, values = map(streak, probes, last.probes, (reach, found.scale), last.streaks)
@@ -88,9 +88,9 @@ def refine(
         # of a cone all points are such, and only their outlasting the scouts speaks for them.
         fresh = dot(found.weights, jnp.where(last.kept, strain, 0)) <= 2 * _AGREEMENT
         done = moves >= jnp.where(fresh, 1 + calculus.curves, _PATIENCE)
-        scouts = noise((size, problem.size), last.count, reach.dtype)
+        scouts = noise((size, problem.size), last.number, reach.dtype)
         samples, kept = _resample(calculus, problem, found, scouts, reach)
-        return _Round(settled, probes, (moves, values), samples, kept, last.count + 1, done)
+        return _Round(settled, probes, (moves, values), samples, kept, last.number + 1, done)
 
     def padded(a: Array) -> Array:
         return jnp.concatenate([a, jnp.zeros_like(a, shape=(2 * size, *a.shape[1:]))])
@@ -101,7 +101,7 @@ def refine(
     probes, streaks = (jnp.zeros_like(first.x), jnp.zeros_like(first.scale)), (counter(), counter())
     start = _Round(nothing, probes, streaks, first, first.near, counter(), jnp.asarray(False))
     last = lax.while_loop(
-        lambda last: solution.converged & ~last.done & (last.count < _ROUNDS),
+        lambda last: solution.converged & ~last.done & (last.number < _ROUNDS),
         one_round,
         sharding.vary(start, sharding.varying(solution)),
     )

@@ -123,7 +123,8 @@ class _Asker:
         with sharding.on_mesh(types):
             *parts, self._aux = jax.make_jaxpr(reply, return_shape=True)(*types)[1]
         leaves, structure = jax.tree.flatten(parts)
-        self.reply, self.ask = (structure, _shapes(leaves)), jax.jit(ask)
+        self.reply = structure, _shapes(leaves)
+        self.ask: Callable[..., Any] = jax.jit(ask)
         if program.checks:
             self.ask = functools.partial(_raising, jax.jit(checkify.checkify(ask)))
 

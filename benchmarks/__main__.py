@@ -6,6 +6,7 @@ import jax
 
 from . import (
     batches,
+    black_boxes,
     constant_modulus,
     constrained,
     costs,
@@ -13,16 +14,21 @@ from . import (
     duals,
     latency,
     methods,
+    planted,
     scalable,
     standard,
     training,
+    vectorized,
 )
 
 SECTIONS = {
     "headline": batches.headline,
     "batches": batches.table,
+    "vectorized": vectorized.table,
+    "planted": planted.table,
     "standard": standard.table,
     "scalable": scalable.table,
+    "black_boxes": black_boxes.table,
     "duals": duals.table,
     "decomposition": decomposition.table,
     "constrained": constrained.table,

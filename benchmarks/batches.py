@@ -89,7 +89,7 @@ def headline() -> str:
         row = own, theirs, theirs / own, solved, f"{errors.max():.0e}", float(calls.mean())
         rows.append([f"JAX {jax.__version__}, {dtype}", *row])
     header = ["us a fit", "`linprog`, us", "ratio", "successes", "worst error", "calls a fit"]
-    return markdown(["1024 L1 fits, 100 x 10", *header], rows)
+    return markdown([f"1024 L1 fits, 100 x 10, on {jax.devices()[0].device_kind}", *header], rows)
 
 
 def table() -> str:

@@ -101,7 +101,7 @@ def solver(**options: Any) -> Any:
 def recovery(name: str) -> tuple[jb.Result, float, float]:
     """The result, the primal's largest relative violation of a row, and its cost's error."""
     dual = instances.load(name)
-    res, program = dual.solve(recover_primal=True), dual.program
+    res, program = dual.solve(method=jb.ProximalBundle(), recover_primal=True), dual.program
     assert program is not None
     primal = np.ravel(res.primal)
     excess = (program["A_ub"] @ primal - program["b_ub"]) / np.abs(program["b_ub"])

@@ -91,7 +91,9 @@ def many_fits(count: int) -> None:
 
 def many_variables(n: int) -> None:
     problem = jb.problems.get("ChainedLQ", n)
-    solve = jax.jit(lambda x0: jb.minimize(problem.fun, x0, max_evals=20).x)
+    solve = jax.jit(
+        lambda x0: jb.minimize(problem.fun, x0, method=jb.ProximalBundle(), max_evals=20).x
+    )
     measured(solve.lower(problem.x0).compile(), problem.x0)
 
 

@@ -25,9 +25,9 @@ def _until_level(dual: instances.Dual, result: jb.Result, **options: Any) -> tup
 
 def _row(name: str) -> list[Any]:
     dual, method = instances.load(name), jb.Subgradient()
-    whole = dual.solve(history=True, max_evals=1500)
+    whole = dual.solve(history=True, method=jb.ProximalBundle(), max_evals=1500)
     plain = dual.solve(history=True, method=method, max_evals=SUBGRADIENT_CALLS)
-    calls, ours = _until_level(dual, whole)
+    calls, ours = _until_level(dual, whole, method=jb.ProximalBundle())
     plain_calls, subgradient = _until_level(dual, plain, method=method)
     others = [] if dual.program is None else [lambda: linprog(**dual.program).fun]
     times = 1e3 * seconds(ours, subgradient, *others, rounds=2)

@@ -16,6 +16,7 @@ from ._methods.parts.base import Method
 from ._methods.parts.confirmed import lost
 from ._minimize import check_flag, checked_method
 from ._model import trial
+from ._model.gauge import magnitude
 from ._run import driver, migration
 from ._run import state as states
 from ._run.driver import Progress
@@ -136,8 +137,8 @@ def _changed(problem: Problem, progress: Progress, answer: Answer) -> Array:
     """Whether the parameters rest at the best point, and the objective has a new value there."""
     best = progress.best
     resting = (progress.status != RUNNING) & lost(problem, answer.point - best.point, best.point)
-    magnitude = jnp.abs(best.value) + jnp.minimum(jnp.abs(progress.first_value - best.value), 1)
-    same = jnp.abs(answer.value - best.value) <= problem.tol * magnitude
+    size = magnitude(best.value, progress.first_value - best.value)
+    same = jnp.abs(answer.value - best.value) <= problem.tol * size
     return resting & answer.finite & ~(same & jnp.isfinite(best.value))
 
 

@@ -15,6 +15,7 @@ from .._core.problem import Answer, Problem, shortfall
 from .._core.stored import stored
 from .._methods.parts.base import Method, overtaken
 from .._model import gauge, trial
+from .._model.gauge import FINE, magnitude
 from .._oracle.objective import Oracle
 from .._result import History
 from .._status import RUNNING, Status, first_status
@@ -115,7 +116,7 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )
     point = trial.project(problem, proposal.point)
-    size = jnp.abs(answer.value) + jnp.minimum(1e-3 * jnp.abs(first_value - answer.value), 1)
+    size = magnitude(answer.value, FINE * (first_value - answer.value))
     allowance = jnp.where(
         answer.finite, ratio(problem.tol * size / 32, jnp.abs(answer.slope).sum()), 0
     )

@@ -11,6 +11,7 @@ from .._core.arrays import blank
 from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._model import trial
+from .._model.gauge import magnitude
 from .._oracle.objective import Objective, Oracle
 from .._result import Result
 from . import batching, driver, outcome
@@ -56,7 +57,7 @@ def belongs(
         point = trial.clip(problem, state["progress.best.point"])
         value = oracle(data, sharding.vary(point, plan.axes))[1]
         saved = state["progress.best.value"]
-        size = jnp.abs(saved) + jnp.minimum(jnp.abs(state["progress.first_value"]), 1)
+        size = magnitude(saved, state["progress.first_value"])
         return same & ((jnp.abs(value - saved) <= problem.eps**0.5 * size) | ~jnp.isfinite(saved))
 
 

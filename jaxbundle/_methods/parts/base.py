@@ -13,6 +13,7 @@ from ..._core.problem import Answer, Minorant, Problem
 from ..._core.stored import stored
 from ..._core.variables import Layout
 from ..._model.bundle import Bundle
+from ..._model.gauge import magnitude
 from ..._newton.smoothing import Smoothing
 from ..._status import Status
 
@@ -99,8 +100,8 @@ def overtaken(
     """
     if proof is None:
         return jnp.asarray(False)
-    magnitude = jnp.abs(least) + jnp.minimum(jnp.abs(first_value - least), 1)
-    return (proposal.status == Status.CONVERGED) & (least < proof.value - problem.tol * magnitude)
+    margin = problem.tol * magnitude(least, first_value - least)
+    return (proposal.status == Status.CONVERGED) & (least < proof.value - margin)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

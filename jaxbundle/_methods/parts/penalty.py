@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..._core.arrays import counter, dot, norm, ratio, select
 from ..._core.problem import Answer, Problem, shortfall
 from ..._core.stored import stored
+from ..._model.gauge import magnitude
 from ..._status import RUNNING, Status, first_status
 from .base import Method, Proposal, Report, overtaken
 
@@ -155,8 +156,7 @@ class ExactPenalty(Method[State]):
         proof = self.method._report(inner_problem, inner).minorant
         afresh = ~resting & overtaken(problem, proposal, proof, least, state.first_value)
         running = (proposal.status == RUNNING) | afresh
-        variation = jnp.minimum(jnp.abs(state.first_value - least), 1)
-        margin = problem.tol * (jnp.abs(least) + variation)
+        margin = problem.tol * magnitude(least, state.first_value - least)
         attained = (shortfall(problem, lowest) == 0) | (state.feasible_value <= least + 2 * margin)
         restores = ~running & last.finite & (shortfall(problem, last) > 0)
         restores &= (reached <= least + 10 * margin) & (state.restoring < _RESTORATION)

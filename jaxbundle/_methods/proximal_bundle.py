@@ -88,7 +88,7 @@ class ProximalBundle(Method[State]):
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         last, state = state.candidate, self._term(problem).propose(problem, state, self.noise)
         # Where rounding hides a null step's cut from the QP, the same step would come for ever.
-        stuck = models.repeats(state.model, state.candidate, last)
+        stuck = models.repeats(problem, state.model, state.candidate, last)
         model = state.model._replace(endgame=state.model.endgame.wasted(stuck))
         state = state._replace(model=model, t=jnp.where(stuck, state.t / 4, state.t))
         if state.model.parts is not None and not problem.convex:

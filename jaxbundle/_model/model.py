@@ -32,8 +32,6 @@ from .subproblem import Carried, Planes, Step
 _TOLERANCE, _ROUGHEST = 0.025, 0.5
 # What is left after one call of the concavity seen before it.
 _FADING = 0.8
-# Steps that differ by less than this share are the same.
-_SAME = 1e-5
 
 
 @stored("point decrease slope error t fraction recheck status")
@@ -291,10 +289,10 @@ def _fraction(problem: Problem, model: Model, length: Array, wary: bool) -> Arra
     return jnp.minimum(ratio(radius, length, 1), 1)
 
 
-def repeats(model: Model, candidate: Candidate, last: Candidate) -> Array:
-    """Whether the candidate is the last one again."""
+def repeats(problem: Problem, model: Model, candidate: Candidate, last: Candidate) -> Array:
+    """Whether the candidate is the last one again, up to the rounding of the QP."""
     step, change = candidate.point - model.centre.point, candidate.point - last.point
-    return dot(change, change) < _SAME**2 * dot(step, step)
+    return dot(change, change) < problem.eps**0.75 * dot(step, step)
 
 
 def descends(model: Model, candidate: Candidate, answer: Answer, m: float) -> Array:

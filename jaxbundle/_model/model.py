@@ -250,9 +250,7 @@ def _shortened(
     length = jnp.sqrt(dot(step.direction, step.direction))
     fraction, leaves = _fraction(problem, model, length, wary), jnp.asarray(False)
     if wary:
-        # Steps that crawl take turns with probes.
-        negligible = jnp.where(endgame.futile % 2 == 1, aim / 10, -jnp.inf)
-        fraction, leaves = vicinities.shorten(endgame.vicinity, step, fraction, holds, negligible)
+        fraction, leaves = vicinities.shorten(endgame.vicinity, step, fraction, holds)
     visible = jnp.where(model.local, aim / 10, 0) + accuracy(problem, model).rounding
     grain = 2 * problem.eps * jnp.abs(model.centre.point)
     futile = (

@@ -61,16 +61,13 @@ def confine(
     return vicinity._replace(purged=purged), (begins | purges) & (squares > 1)
 
 
-def shorten(
-    vicinity: Vicinity, step: Step, fraction: Array, passed: Array, negligible: Array
-) -> tuple[Array, Array]:
-    """The share of the step during a confirmation, and whether it probes out of the vicinity.
-
-    It does once the test has `passed`, or if the decrease inside would be `negligible`.
+def shorten(vicinity: Vicinity, step: Step, fraction: Array, passed: Array) -> tuple[Array, Array]:
+    """The share of the step during a confirmation, and whether it probes out of the vicinity, as
+    it does once the test has `passed`.
     """
     extent = (jnp.abs(step.direction) / vicinity.radius).max()
     inside = jnp.minimum(ratio(0.5, extent, 1), fraction)
-    probe = vicinity.confirming & (passed | (inside * step.decrease < negligible))
+    probe = vicinity.confirming & passed
     return jnp.where(vicinity.confirming & ~probe, inside, fraction), probe
 
 

@@ -83,7 +83,7 @@ def test_a_spelling_is_smoothed_from_below(name):
 @pytest.mark.parametrize(
     "fun",
     [
-        jax.nn.logsumexp,
+        lambda z: jax.nn.log_softmax(z)[0],
         lambda z: (jax.nn.relu(z) ** 2).sum(),
         lambda z: jnp.linalg.norm(z) ** 2,
         lambda z: (jnp.abs(z) ** 3).sum(),

@@ -17,7 +17,7 @@ from .systems import Linear, System
 BANDED, PLAIN, SCALED, DENSE = range(4)
 # The most variables for which the Hessian may be formed: 32 MB in float64.
 DENSE_LIMIT = 2048
-# The most products for one step. Beyond them, a new linearization is the better buy.
+# Otherwise the most products for one step. Beyond them, a new linearization is the better buy.
 _PRODUCTS = 500
 # Scaling costs ten products, so it starts once a step has needed several times as many.
 _SLOW = 50
@@ -200,9 +200,8 @@ def newton(
     def by_matrix() -> tuple[Array, Array]:
         return _solve(problem, model, systems.dense(product, x), systems.BAND)[0], counter(size)
 
-    # Columns come several times cheaper than single products.
     fits = size <= DENSE_LIMIT
-    limit = min(max(size // 2, 1), _PRODUCTS) if fits else _PRODUCTS
+    limit = systems.dense_cost(problem.objective.source.reading, size) if fits else _PRODUCTS
     ways = [by_bands, by_products, by_matrix][: 3 if fits else 2]
     u, count = lax.switch(
         (mode > BANDED).astype(jnp.int32) + (mode == DENSE).astype(jnp.int32), ways

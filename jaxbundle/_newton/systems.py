@@ -1,5 +1,6 @@
 """A Hessian, known by its products, as a linear system: banded, dense, or only scaled."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm
+from .._kinks.reading import Reading
 
 Linear = Callable[[Array], Array]
 
@@ -18,6 +20,8 @@ COLOURS = 2 * BAND + 1
 PROBES = COLOURS + 1
 # Columns of a dense Hessian that are found at once. More would gain little and cost memory.
 _COLUMNS = 64
+# Multiplications of a matrix product in the time of one entry from memory.
+_IN_A_BATCH = 8
 # A factorization that fails is tried again with a shift this much larger, this many times.
 _RAISE, _ATTEMPTS = 10, 30
 
@@ -123,6 +127,23 @@ def banded(bands: Array) -> System:
         return shift, lambda v: _substituted(upper, _substituted(lower, v, False), True)
 
     return System(lambda v: _banded_product(bands, v), factor)
+
+
+def dense_cost(reading: Reading, size: int) -> int:
+    """What the whole Hessian costs, in single products.
+
+    A product of a matrix with a vector waits for memory, and so is far cheaper in a batch.
+    """
+    waiting = working = 1
+    for node, operands, _, _ in reading.all_steps():
+        result, fixed = node.outputs[0].aval.size, [v.aval.size for v in operands if not v.varies]
+        if node.name == "dot_general":
+            axes = node.params["dimension_numbers"][0][0]
+            terms = result * math.prod(operands[0].shape[axis] for axis in axes)
+            working += terms // _IN_A_BATCH
+            waiting += sum(fixed)
+        working += result
+    return math.ceil(size * working / (working + waiting))
 
 
 def dense(product: Linear, like: Array) -> System:

@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md and docs/methods.md: all of them, or those named."""
+"""Print the tables of the manual: all of them, or those named."""
 
 import argparse
 
@@ -7,12 +7,15 @@ import jax
 from . import (
     batches,
     black_boxes,
+    composed,
     constant_modulus,
     constrained,
     costs,
     decomposition,
     duals,
+    everyday,
     latency,
+    many,
     methods,
     planted,
     scalable,
@@ -29,6 +32,12 @@ SECTIONS = {
     "standard": standard.table,
     "scalable": scalable.table,
     "black_boxes": black_boxes.table,
+    "everyday": everyday.table,
+    "further": everyday.further,
+    "crossing": many.crossing,
+    "images": many.images,
+    "lassos": many.lassos,
+    "composed": composed.table,
     "duals": duals.table,
     "decomposition": decomposition.table,
     "constrained": constrained.table,

@@ -29,6 +29,11 @@ def status(result: jb.Result) -> str:
     return jb.Status(int(result.status)).name
 
 
+def products(result: jb.Result) -> int:
+    """With the Hessian, if `SemismoothNewton` ran."""
+    return int(result.state.get("progress.method.effort.products", 0))
+
+
 def once(run: Callable[[], Any]) -> float:
     return timeit.timeit(lambda: jax.block_until_ready(run()), number=1)
 

@@ -22,6 +22,7 @@ from .._kinks.composite import Composite, Source
 from .._kinks.smoothed import is_entry
 from .._methods.parts.base import Report
 from .._newton import step, systems
+from .._newton.conjugate import conjugate_gradients
 from .._newton.smoothing import Smoothing, sites
 from .._newton.systems import Linear
 from .._result import Result
@@ -143,8 +144,8 @@ def _inverse(
         b, scale = ratio(project(b), norm(b)), norm(b)
         first = dot(b, precondition(b))
         goal = eps ** (2 * _INNER) * first
-        u, _ = step.conjugate_gradients(
-            system.product, precondition, jnp.zeros_like(b), -b, goal, goal, _PRODUCTS
+        u, _ = conjugate_gradients(
+            system.product, precondition, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1
         )
         missed = norm(project(system.product(u) - b))
         return jnp.where(missed <= eps**_FAILED, scale * u, jnp.nan)

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, ratio, select
+from .._core.arrays import counter, dot, ratio
 from .._core.problem import Problem
 from .._core.stored import stored
 from . import systems
+from .conjugate import conjugate_gradients
 from .face import Face
 from .systems import Linear, System
 
-# How the Hessian is treated. A solve moves down this list, and never back.
-BANDED, PLAIN, SCALED, DENSE = range(4)
+# How the Hessian is treated. A solve moves down this list, and back only from STRAINED: one hard
+# step is no reason to form the matrix for all that follow.
+BANDED, PLAIN, SCALED, STRAINED, DENSE = range(5)
 # The most variables for which the Hessian may be formed: 32 MB in float64.
 DENSE_LIMIT = 2048
 # Otherwise the most products for one step. Beyond them, a new linearization is the better buy.
@@ -23,12 +25,6 @@ _PRODUCTS = 500
 _SLOW = 50
 # The most times that a step is found anew because it crossed a constraint.
 _PASSES = 4
-# A small residual may hide a long flat valley. So conjugate gradients go on, to this share of their
-# goal, for so many products, which cost no more than an evaluation, and while they gain this share
-# of their mean gain (Nash and Sofer 1990).
-_DEEP = 1e-8
-_FREE = 5
-_WORTH = 0.1
 
 
 @stored("mode products")
@@ -45,53 +41,6 @@ class Quadratic(NamedTuple):
     face: Face
     shift: Array
     accuracy: Array  # the share of the residual that may be left
-
-
-def conjugate_gradients(
-    product: Linear,
-    precondition: Linear,
-    u: Array,
-    residual: Array,
-    goal: Array,
-    deep: Array,
-    limit: int,
-) -> tuple[Array, Array]:
-    """Minimize from u until the squared residual is at `goal`, or the curvature is not positive.
-
-    While the products pay, the goal is `deep`.
-    """
-
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, residual, direction, size, count, _, _, total = carry
-        image = product(direction)
-        curvature = dot(direction, image)
-        convex = curvature > 0
-        length = jnp.where(convex, size / curvature, 0)
-        u, residual = u + length * direction, residual + length * jnp.where(convex, image, 0)
-        smoothed = precondition(residual)
-        new = dot(residual, smoothed)
-        return (
-            u,
-            residual,
-            ratio(new, size) * direction - smoothed,
-            new,
-            count + 1,
-            convex,
-            length * size,
-            total + length * size,
-        )
-
-    smoothed = precondition(residual)
-    size = dot(residual, smoothed)
-    start: Any = u, residual, -smoothed, size, counter(), size > 0, 0 * size, 0 * size
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        *_, size, count, convex, gain, total = carry
-        worth = (count < _FREE) | (count.astype(gain.dtype) * gain > _WORTH * total)
-        return convex & (size > jnp.where(worth, deep, goal)) & (count < limit)
-
-    end = lax.while_loop(unfinished, iterate, start)
-    return end[0], end[4]
 
 
 def within_rows(inverse: Linear, normals: Array, held: Array) -> tuple[Linear, Linear]:
@@ -142,9 +91,7 @@ def _solve(problem: Problem, model: Quadratic, system: System, limit: int) -> tu
         steepest = precondition(gradient)
         goal = accuracy**2 * dot(gradient, steepest)
         residual = gradient + product(u) if constrained else gradient
-        new, count = conjugate_gradients(
-            product, precondition, u, residual, goal, _DEEP * goal, limit
-        )
+        new, count = conjugate_gradients(product, precondition, u, residual, goal, limit)
         # Without curvature along the first direction, go as far as the shift allows.
         stuck = (new == u).all() & (count > 0)
         length = ratio(dot(gradient, steepest), shift * dot(steepest, steepest))
@@ -180,10 +127,13 @@ def newton(
     x, units, size, seed = model.x, model.units, problem.size, effort.products
 
     def product(u: Array) -> Array:
-        return hessian(u / units) / units
+        # A curvature may be infinite, as that of |z| ** 1.5 at 0.
+        image = hessian(u / units) / units
+        return jnp.where(jnp.isfinite(image), image, 0)
 
     coloured = effort.mode == BANDED
-    probes = jnp.where(coloured | (effort.mode == SCALED), counter(systems.PROBES), 0)
+    scaling = (effort.mode == SCALED) | (effort.mode == STRAINED)
+    probes = jnp.where(coloured | scaling, counter(systems.PROBES), 0)
     images = systems.probe(product, x, coloured, probes, seed)
     bands, confirmed = systems.bands_of(images, seed)
     mode = jnp.where(coloured & ~confirmed, PLAIN, effort.mode)
@@ -194,7 +144,7 @@ def newton(
     def by_products() -> tuple[Array, Array]:
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         lengths = jnp.sqrt((images**2).mean(0))
-        diagonal = jnp.where(mode == SCALED, lengths, 0)
+        diagonal = jnp.where(scaling, lengths, 0)
         return _solve(problem, model, systems.scaled(product, diagonal), limit)
 
     def by_matrix() -> tuple[Array, Array]:
@@ -207,6 +157,6 @@ def newton(
         (mode > BANDED).astype(jnp.int32) + (mode == DENSE).astype(jnp.int32), ways
     )
     slow = (mode == PLAIN) & (count >= min(_SLOW, limit))
-    stuck = (mode == SCALED) & (count >= limit) & fits
-    mode = select(slow | stuck, mode + 1, mode)
+    stuck = scaling & (count >= limit) & fits
+    mode = jnp.where(slow | stuck, mode + 1, jnp.where(scaling, SCALED, mode))
     return u / units, Effort(mode, effort.products + probes + count)

@@ -159,7 +159,13 @@ def test_sharded_data():
     mesh = jax.make_mesh((2,), ("rows",), (AxisType.Explicit,))
     a, y, weight = lasso_data()
     data = jax.device_put((a, y), NamedSharding(mesh, P("rows")))
-    result = jb.minimize(lasso, np.zeros(SIZE), (*data, weight))
+
+    def fun(x, a, y):
+        """The lasso, with kinks on the sharded rows that cancel."""
+        z = a @ x - y
+        return lasso(x, a, y, weight) + (jnp.abs(z) - jax.nn.relu(z) - jax.nn.relu(-z)).sum()
+
+    result = jb.minimize(fun, np.zeros(SIZE), data)
     assert result.success and "SemismoothNewton" in used(result)
     np.testing.assert_allclose(result.x, exact_lasso(a, y, weight), atol=1e-5)
 
@@ -225,3 +231,15 @@ def test_the_bundle_goes_on_under_a_gradient():
     gradient, begun = jax.jit(jax.grad(least, has_aux=True))(np.linspace(1, 2, 64))
     assert begun
     np.testing.assert_allclose(gradient, np.eye(64)[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_a_batch_over_devices(by_hand):
+    mesh = jax.make_mesh((2,), ("lanes",))
+    a, y, weight = lasso_data()
+    ys = jax.device_put(np.stack([y, -y]), NamedSharding(mesh, P("lanes")))
+    solve = jax.vmap(lambda y: jb.minimize(lasso, np.zeros(SIZE), (a, y, weight), method=NEWTON).x)
+    if by_hand:
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=P("lanes"), out_specs=P("lanes"))
+    exact = exact_lasso(a, y, weight)
+    np.testing.assert_allclose(jax.jit(solve)(ys), [exact, -exact], atol=1e-5)

@@ -39,6 +39,13 @@ def replicated(tree: T) -> T:
     return jax.tree.map(lambda a: jax.sharding.reshard(a, PartitionSpec()), tree)
 
 
+def placed(array: Any, aval: Any) -> Any:
+    """The array, sharded on an explicit mesh as this type is."""
+    if not any(aval.sharding.spec):
+        return array
+    return jax.sharding.reshard(array, aval.sharding.spec)
+
+
 def _axes(leaf: Any) -> frozenset[Any]:
     aval = leaf.aval if hasattr(leaf, "aval") else jax.typeof(leaf)
     return aval.manual_axis_type.varying

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._core import sharding
 from .._core.arrays import counter, dot, indicator, norm, ratio
 from .._core.problem import Problem
 from .._kinks.composite import Composite, Source
@@ -83,8 +84,8 @@ def tangents(
 
     def minimizer(causes: list[Array]) -> Array:
         d_slope, d_p, _, d_limits, d_fixed = changes(causes)
-        by_x = jax.linearize(lambda x: conditions(calculus.data, x, multipliers)[:2], x)[1]
-        by_l = jax.linearize(lambda p: conditions(calculus.data, x, p)[:2], multipliers)[1]
+        by_x = _linearized(lambda x: conditions(calculus.data, x, multipliers)[:2], x)
+        by_l = _linearized(lambda p: conditions(calculus.data, x, p)[:2], multipliers)
         along, forced = _face(problem, smoothing, d_limits, d_fixed)
         inverse = _inverse(lambda v: by_x(v)[0], along, face.fixed, x, problem.eps)
 
@@ -102,6 +103,11 @@ def tangents(
     # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
     d_x = vouched(result.success, jax.checkpoint(minimizer)(causes), causes)
     return Tangents(d_x, changes(causes)[2], problem.layout.flatten(result.x), result.success)
+
+
+def _linearized(fun: Callable[[Array], Any], at: Array) -> Callable[[Array], Any]:
+    linear = jax.linearize(fun, at)[1]
+    return lambda v: linear(sharding.vary(v, sharding.varying(at)))
 
 
 def _face(

@@ -14,7 +14,7 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum", "fft"),
     *("reshape", "squeeze", "expand_dims", "transpose", "broadcast_in_dim", "rev", "slice", "tile"),
     *("concatenate", "stack", "unstack", "split", "pad", "copy", "copy_p", "name", "device_put"),
-    *("real", "imag", "complex", "conj", "sharding_constraint", "reshard", "pvary", "psum"),
+    *("real", "imag", "complex", "conj", "sharding_constraint", "reshard"),
     *("select_n", "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
 }
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}

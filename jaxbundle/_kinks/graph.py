@@ -92,6 +92,8 @@ class Graph:
 
     def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name, params = _name(equation), equation.params
+        if name == "pvary":  # the method's step is traced without the types of `shard_map`
+            return inputs
         if name in (*_CALLS, *_OPENED):
             return self._add(compat.called(equation), inputs)
         try:

@@ -4,7 +4,7 @@ import collections
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._core import compat
+from .._core import compat, sharding
 from . import curvature, rules, squares
 from .graph import Graph, Node, Value
 
@@ -99,6 +99,7 @@ def _classified(step: Step) -> bool:
 
 
 def _step(node: Node, used: set[str], alone: bool, outermost: bool) -> Step:
+    _check_devices(node)
     if not node.varies:
         return Step(node, node.inputs, None)
     if node.name == "scan":
@@ -155,6 +156,15 @@ def _check(node: Node) -> None:
     for equation in (node.equation, *inside):
         if (name := compat.name(equation)) in _OBSTACLES:
             raise Unreadable(f"it passes x through {_OBSTACLES[name]}")
+
+
+def _check_devices(node: Node) -> None:
+    """Inside a `shard_map`, each device must be able to run the node by itself, without types."""
+    if "axis_name" in node.params or node.name.startswith(("psum", "pmax", "pmin")):
+        raise Unreadable(f"it calls {node.name} across a shard_map around the solve")
+    rebuilt = node.name in ("logaddexp", "hypot") or (node.name == "scan" and node.varies)
+    if any(compat.inner(node.equation)) and not rebuilt and sharding.varying(node.equation.outvars):
+        raise Unreadable(f"it has a {node.name} inside a shard_map around the solve")
 
 
 def _loop(node: Node) -> Loop:

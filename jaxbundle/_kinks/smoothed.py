@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import sharding
 from .._oracle import interpreter
 from . import curvature, squares
 from .graph import Value
@@ -74,6 +75,7 @@ class _Tape:
         self.sites, self.audit = sites, audit
         self.records: list[Any] = []
         self._pins = False  # of the present step
+        self._wholes: dict[int, tuple[Any, Any]] = {}
         self._hinges: dict[tuple[int, int], tuple[Array, Any]] = {}
 
     def _next(self) -> Any:
@@ -84,10 +86,14 @@ class _Tape:
         if isinstance(how, Loop):
             return self._scan(how, node.params, operands)
         if how is not None:
-            aval, output = node.outputs[0].aval, how.function(self, *operands)
+            aval, output = node.outputs[0].aval, how.function(self, *map(self._whole, operands))
             # An untouched array keeps its identity, by which hinges know their twins.
             same = (output.shape, output.dtype) == (aval.shape, aval.dtype)
-            return [output if same else jnp.broadcast_to(output, aval.shape).astype(aval.dtype)]
+            output = output if same else jnp.broadcast_to(output, aval.shape).astype(aval.dtype)
+            return [sharding.placed(output, aval)]
+        operands = sharding.vary(operands, sharding.varying(operands))
+        if node.name == "logaddexp":
+            return [self._audited(jnp.logaddexp(*operands), curvature.CONVEX)]
         if not node.varies:
             return node(*operands)
         sign: Any = curvature.of(node)
@@ -101,6 +107,10 @@ class _Tape:
         if (factor := curvature.factor_of_square(node)) is not None:
             return [self._audited(outputs[0], jnp.sign(read(factor)))]
         return [self._audited(output, sign) for output in outputs] if sign else outputs
+
+    def _whole(self, operand: Any) -> Any:
+        """On every device, as the multipliers are."""
+        return self._wholes.setdefault(id(operand), (sharding.replicated(operand), operand))[0]
 
     def _audited(self, output: Array, sign: Any) -> Array:
         if self.audit is None:

@@ -50,7 +50,7 @@ def probe(product: Linear, like: Array, coloured: Array, count: Array, seed: Arr
         vector = jnp.where(coloured & (k < COLOURS), (colours == k).astype(like.dtype), irregular)
         return images.at[k].set(product(vector))
 
-    return lax.fori_loop(counter(), count, one, jnp.zeros((PROBES, size), like.dtype))
+    return lax.fori_loop(counter(), count, one, jnp.stack([jnp.zeros_like(like)] * PROBES))
 
 
 def bands_of(images: Array, seed: Array) -> tuple[Array, Array]:

@@ -14,9 +14,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .._core import sharding
+from .._core.arrays import blank
 from .._core.problem import Problem
 from . import fusion
 from .driver import Driver, Run
+from .plan import OBJECTIVE
 from .progress import Bar
 
 SEQUENTIAL_PLATFORMS = ("cpu",)
@@ -33,6 +35,10 @@ def run(
         # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
         oracle: Any = sharding.portable(driver.objective, data[1], problem.x0)
         driver = dataclasses.replace(driver, objective=oracle)
+        if OBJECTIVE in data[0]:
+            reply = blank(oracle, data[1], problem.x0)
+            ported = sharding.portable(driver.advanced, problem, data[0], start, reply)
+            driver = dataclasses.replace(driver, ported=ported)
 
     def arguments(leaves: Sequence[Any]) -> tuple[Problem, list[Any], Run, Array]:
         return jax.tree.unflatten(structure, leaves)

@@ -201,6 +201,10 @@ class Driver:
 
     equipped: Callable[[Problem, Any], tuple[Method, Problem]]
     objective: Oracle
+    ported: Callable[..., Run] | None = None  # `advanced`, traced to run on another mesh
+
+    def advanced(self, problem: Problem, functions: Any, run: Run, reply: Reply) -> Run:
+        return step(*self.equipped(problem, functions), run, reply)
 
     def run(
         self,
@@ -215,10 +219,9 @@ class Driver:
         `data` holds the functions of the method, and the data of the objective.
         """
 
-        method, problem = self.equipped(problem, data[0])
-
         def call(run: Run) -> Run:
-            after = step(method, problem, run, self.objective(data[1], next_point(run.progress)))
+            reply = self.objective(data[1], next_point(run.progress))
+            after = (self.ported or self.advanced)(problem, data[0], run, reply)
             if notify is not None:
                 notify(due(run.progress, limit).astype(jnp.int32), after.progress.best.value)
             return after

@@ -47,6 +47,10 @@ def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) 
     if not is_traced(handed) and not handed:
         return _with(first, saved, handed) if saved else first
 
+    # Elsewhere a stall is rare, and the dense derivative of cuts would burden every other solve.
+    differentiable = hidden and few
+    if not differentiable:
+        bundle = bundle._replace(inputs=_constant(bundle.inputs), data=_constant(bundle.data))
     oracle, data = bundle.oracle()
     like = launching.state_shapes(bundle, oracle, data)
     blank = {key: jnp.zeros(a.shape, a.dtype) for key, a in like.items() if key.startswith(_OWN)}
@@ -56,8 +60,7 @@ def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) 
     shared = {k: v for k, v in second.state.items() if k in first.state and not k.startswith(_OWN)}
     bare = [dataclasses.replace(result, state={}) for result in (first, second)]
     result = jax.tree.map(lambda a, b: jnp.where(handed, b, a), *bare)
-    if not (hidden and few):
-        # Then a stall is rare, and the dense derivative of cuts would burden every other solve.
+    if not differentiable:
         result = _with_tangents(bare[0], lax.stop_gradient(result))
     result = dataclasses.replace(result, state=first.state | shared)
     # A state that a loop carries must keep its entries. The bundle then starts anew each time.
@@ -65,6 +68,10 @@ def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) 
         stays = {key: first.state[key] for key in ("progress.status", "progress.afresh")}
         return dataclasses.replace(result, state=result.state | stays)
     return _with(result, {key: second.state[key] for key in blank}, handed)
+
+
+def _constant(tree: Any) -> Any:
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def _where(condition: Any, yes: int, no: int) -> Any:

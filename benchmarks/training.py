@@ -56,11 +56,12 @@ def derivative_table() -> str:
             sensitivity.derivatives(family, data, change, dtype) for dtype in ("float64", "float32")
         )
         value, x = map(sensitivity.errors, fine, wanted)
-        x32 = sensitivity.errors(coarse[1], wanted[1])
-        counts = value <= 1e-4, x <= 1e-3, np.isnan(x), x32 <= 1e-2, np.isnan(x32)
+        value32, x32 = map(sensitivity.errors, coarse, wanted)
+        wrong = np.array([value, x, value32, x32]) > 1e-2
+        counts = value <= 1e-4, x <= 1e-3, np.isnan(x), x32 <= 1e-2, np.isnan(x32), wrong
         rows.append([name, *(count.sum() for count in counts)])
     header = ["value to 1e-4", "minimizer to 1e-3", "NaN", "float32: minimizer to 1e-2", "NaN"]
-    return markdown([f"of {INSTANCES} fits", *header], rows)
+    return markdown([f"of {INSTANCES} fits", *header, "any off by 1 %"], rows)
 
 
 def maxquad_line() -> str:

@@ -36,6 +36,18 @@ def test_fits_match_finite_differences(name):
     assert (value <= 1e-2).all() and (x <= 1e-2).all()
 
 
+def test_a_vertex_is_taken_only_if_it_is_the_minimizer():
+    """At so loose a tolerance many solves end among the wrong pieces."""
+    family, (data, change) = sensitivity.FAMILIES["L1"], sensitivity.instances(40)
+
+    def solve(*args):
+        return jb.minimize(family.loss, jnp.zeros(5), args, convex=True, tol=1e-4).x
+
+    found = jax.jit(lambda *both: jax.jvp(jax.vmap(solve), *both)[1])(data, change)
+    errors = sensitivity.errors(found, sensitivity.differences(family, data, change)[1])
+    assert (errors <= 1e-6).mean() >= 0.9 and not (errors > 1e-2).any()
+
+
 def test_a_double_eigenvalue_is_right_or_nan():
     C, E = (a + a.T for a in np.random.default_rng(10).normal(size=(2, 4, 4)))
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._core import compat
+from .._core.problem import Problem
 from .._oracle.objective import Objective
 
 # On a CPU, XLA can hang on batched factorizations, and give a batched FFT a layout that it refuses.
@@ -73,6 +74,14 @@ class Calculus:
             return jax.tree.map(lambda a: a[0], batch)
 
         return batched if "cond" in self._names else fun
+
+    def rough(self, problem: Problem) -> bool:
+        """Whether the final cuts say too little.
+
+        Where f curves, x is off by the square root of tol. And within the tol of single precision,
+        the wrong pieces often meet.
+        """
+        return self.curves or problem.eps > float(jnp.finfo(jnp.float64).eps)
 
     def each(self, fun: Callable[..., Any], *stacks: Any) -> Any:
         """`fun` at many points."""

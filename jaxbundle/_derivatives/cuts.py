@@ -51,10 +51,7 @@ def tangents(
         d_x = vouched(sound & steady, response(d_gradient, d_gaps), causes)
         return Tangents(d_x, d_value, found.x, valued & steady)
 
-    # Where f curves, x is off by the square root of tol, and so would the value's tangent be. And
-    # within the tol of single precision, the wrong pieces often meet.
-    rough = calculus.curves or problem.eps > jnp.finfo(jnp.float64).eps
-    if rough and calculus.twice and problem.size <= _SMALL:
+    if calculus.rough(problem) and calculus.twice and problem.size <= _SMALL:
         return refined(causes)
     system, remedy = (problem.size,) * 2, "Differentiate res.fun alone, or use SemismoothNewton()"
     if message := memory.objection("the derivative of res.x", system, solution.x.dtype, remedy):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._core import sharding
 from .._core.arrays import blank, counter, dot, ratio, select
 from .._core.problem import Problem, default_tol
-from . import interior, minimizer
+from . import interior, minimizer, vertex
 from .calculus import Calculus, noise
 from .minimizer import Response
 from .solution import Solution, agree, inequalities
@@ -89,7 +89,7 @@ def refine(
         fresh = dot(found.weights, jnp.where(last.kept, strain, 0)) <= 2 * _AGREEMENT
         done = moves >= jnp.where(fresh, 1 + calculus.curves, _PATIENCE)
         scouts = noise((size, problem.size), last.number, reach.dtype)
-        samples, kept = _resample(calculus, problem, found, scouts, reach)
+        samples, kept = _resample(calculus, problem, found, last.samples.x, scouts, reach)
         return _Round(settled, probes, (moves, values), samples, kept, last.number + 1, done)
 
     def padded(a: Array) -> Array:
@@ -100,6 +100,10 @@ def refine(
     nothing = blank(lambda: _settle(calculus, problem, first)[0])
     probes, streaks = (jnp.zeros_like(first.x), jnp.zeros_like(first.scale)), (counter(), counter())
     start = _Round(nothing, probes, streaks, first, first.near, counter(), jnp.asarray(False))
+    if not calculus.rough(problem) and size > problem.size:
+        found, response, proven = vertex.settle(calculus, problem, first)
+        proven &= solution.converged
+        start = start._replace(settled=_Settled(found, response, proven), done=proven)
     last = lax.while_loop(
         lambda last: solution.converged & ~last.done & (last.number < _ROUNDS),
         one_round,
@@ -213,7 +217,12 @@ def _settle(
 
 
 def _resample(
-    calculus: Calculus, problem: Problem, found: Solution, scouts: Array, reach: Array
+    calculus: Calculus,
+    problem: Problem,
+    found: Solution,
+    before: Array,
+    scouts: Array,
+    reach: Array,
 ) -> tuple[Solution, Array]:
     """Each piece's point moved toward x, and scouts about x in the slots that are left.
 
@@ -223,6 +232,8 @@ def _resample(
     radius = problem.eps**0.5 / 30
     if calculus.curves:
         radius = _CLOSER * dot(old.weights, jnp.abs((old.points - x) / reach[None]).max(1)) / 2
+        # x is no surer than its last move, and the scouts must surround the minimizer.
+        radius = jnp.maximum(radius, jnp.abs((found.x - before) / reach).max() / _CLOSER)
     scouts *= radius * reach[None]
     moved = x + jnp.where(old.near[:, None], _CLOSER * (old.points - x), scouts[::-1])
     opposite = x - scouts[::-1]

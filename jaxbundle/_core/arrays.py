@@ -14,18 +14,12 @@ T = TypeVar("T")
 LIBRARY = 4096
 # Up to this many multiplications, fusing the loop gains more than the library does.
 _MEDIUM = 400_000
-# Up to this size, a plain loop beats XLA's tiled product of a matrix and a vector.
-_TINY = 256
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices, at full precision (a GPU would otherwise use TF32)."""
     if a.ndim == b.ndim == 1:
         return (a * b).sum()
-    if a.ndim == 1 and b.size <= _TINY:
-        return (a[:, None] * b).sum(0)
-    if b.ndim == 1 and a.size <= _TINY:
-        return (a * b[None, :]).sum(1)
     if a.ndim == b.ndim == 2:
         if a.size * b.shape[1] < LIBRARY:
             return (a[:, :, None] * b[None, :, :]).sum(1)

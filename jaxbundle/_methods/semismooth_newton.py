@@ -45,7 +45,7 @@ _ROUGH = 0.03
 _FINE = 0.003
 # A variable is on a bound within this share of a typical move of the last step.
 _NEAR = 0.01
-# The test passes at this many aims. Where the gap stops closing for so many evaluations, this many
+# The test passes at this many aims. Where the gap and f rest for so many evaluations, this many
 # times `tol` will do, which is a third of what would be a false success.
 _AIMS = 2
 _RESTING = 30
@@ -60,18 +60,27 @@ _DISPROOF = 8
 _LEAST_UNIT = 1e-6
 
 
-@stored("gap value idle")
+@stored("level idle")
 class Watch(NamedTuple):
-    """The last real progress."""
+    """The last progress of one kind."""
 
-    gap: Array
-    value: Array
+    level: Array
     idle: Array  # evaluations since
+
+    def reset(self, progress: Array, level: Array) -> "Watch":
+        return select(progress, Watch(level, counter()), self)
+
+
+@stored("closing falling creeping")
+class Watches(NamedTuple):
+    closing: Watch  # the gap halved
+    falling: Watch  # f fell by a share of its whole fall
+    creeping: Watch  # f fell by more than the aim
 
 
 @stored(
     "phase latest centre direction share radius units duals effort steps first_residual gauge",
-    "proof watch walled status descents",
+    "proof watches walled status descents",
 )
 class State(NamedTuple):
     phase: Array
@@ -87,7 +96,7 @@ class State(NamedTuple):
     first_residual: Array  # then
     gauge: gauges.Gauge
     proof: Proof
-    watch: Watch
+    watches: Watches
     walled: Array  # the last point that was refused was not finite
     status: Array
     descents: Array
@@ -148,7 +157,7 @@ class SemismoothNewton(Method[State]):
             first_residual=zero,
             gauge=gauge,
             proof=Proof(answer.cut, zero + jnp.inf, no),
-            watch=Watch(zero + jnp.inf, answer.value, counter()),
+            watches=Watches(*[Watch(zero + jnp.inf, counter())] * 3),
             walled=no,
             status=counter(RUNNING),
             descents=counter(),
@@ -158,7 +167,7 @@ class SemismoothNewton(Method[State]):
         return state._replace(
             latest=answer.cut._replace(value=jnp.where(answer.finite, answer.value, jnp.nan)),
             gauge=gauges.update(state.gauge, answer),
-            watch=state.watch._replace(idle=state.watch.idle + 1),
+            watches=Watches(*(watch._replace(idle=watch.idle + 1) for watch in state.watches)),
         )
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
@@ -227,10 +236,10 @@ def _at_centre(problem: Problem, state: State, local: Local) -> State:
 
     outdated = disproved | (value < state.proof.minorant.value - state.proof.gap)
     proof = select(outdated | (gap.proof.gap < state.proof.gap), gap.proof, state.proof)
-    watch = _watched(state.watch, gap.proof.gap, gauge, disproved)
-    resting = (watch.idle > _RESTING) & (proof.gap <= _TOLERABLE * levels.acceptable)
-    passes = (gap.proof.gap <= _AIMS * levels.aim) | resting
-    stalled = ~passes & (watch.idle > _PATIENCE)
+    closing, falling, creeping = _watched(state.watches, gap.proof.gap, gauge, levels, disproved)
+    resting = jnp.minimum(closing.idle, creeping.idle) > _RESTING
+    passes = gap.proof.gap <= jnp.where(resting, _TOLERABLE * levels.acceptable, _AIMS * levels.aim)
+    stalled = ~passes & (jnp.minimum(closing.idle, falling.idle) > _PATIENCE)
 
     residual = norm(face.gradient / units)
     first_residual = jnp.where(state.steps == 0, residual, state.first_residual)
@@ -275,7 +284,7 @@ def _at_centre(problem: Problem, state: State, local: Local) -> State:
         first_residual=first_residual,
         gauge=gauge,
         proof=proof,
-        watch=watch,
+        watches=Watches(closing, falling, creeping),
         walled=walled,
         status=first_status(
             (proved, Status.CONVERGED),
@@ -286,10 +295,16 @@ def _at_centre(problem: Problem, state: State, local: Local) -> State:
     )
 
 
-def _watched(watch: Watch, gap: Array, gauge: gauges.Gauge, disproved: Array) -> Watch:
-    fallen = watch.value - gauge.lowest > _FALL * (gauge.first_value - gauge.lowest)
-    progress = (gap < watch.gap / 2) | fallen | disproved
-    return select(progress, Watch(gap, gauge.lowest, counter()), watch)
+def _watched(
+    watches: Watches, gap: Array, gauge: gauges.Gauge, levels: gauges.Accuracy, disproved: Array
+) -> Watches:
+    (closing, falling, creeping), lowest = watches, gauge.lowest
+    fell = falling.level - lowest > _FALL * (gauge.first_value - lowest)
+    return Watches(
+        closing.reset((gap < closing.level / 2) | fell | disproved, gap),
+        falling.reset(fell, lowest),
+        creeping.reset(creeping.level - lowest > levels.aim, lowest),
+    )
 
 
 def _factors(steps: Array, failed: Array, gap: Gap, local: Local) -> Array:

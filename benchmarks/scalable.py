@@ -27,16 +27,16 @@ def stationarity(fun: Any, x: Any, radius: float = 1e-3) -> float:
 
 def scalable_table() -> str:
     rows = [[name] for name in problems.SCALABLE]
-    for n, level in [(50, 1e-6), (1000, 1e-4)]:
+    for n, level in [(50, 1e-6), (300, 1e-4)]:
         for row in rows:
             problem = problems.get(row[0], n)
             result = jb.minimize(
-                problem.fun, problem.x0, method=jb.ProximalBundle(), max_evals=25_000, history=True
+                problem.fun, problem.x0, method=jb.ProximalBundle(), max_evals=5000, history=True
             )
             error = abs(relative_error(result.fun, problem.optimum))
             end = f"{status(result)}, {result.nfev} calls, {error:.0e}"
             row += [calls_to(level, result, problem.optimum), end]
-    return markdown(["problem", "n = 50: calls to 1e-6", "end", "n = 1000: to 1e-4", "end"], rows)
+    return markdown(["problem", "n = 50: calls to 1e-6", "end", "n = 300: to 1e-4", "end"], rows)
 
 
 def ferrier_table() -> str:

@@ -64,6 +64,8 @@ class Scalar:
     """I / t."""
 
     rule = Rule(descent=0.03, most=10, run=2, far=10, least=0.1)
+    # Whether a long run of null steps shrinks t even if the bundle can hold a vertex.
+    wearies = False
 
     def plain(self, factor: Array) -> Any:
         """The metric of this kind with W = diag(factor)^2."""
@@ -94,7 +96,7 @@ class Scalar:
         if bundle.capacity < problem.size + 2 * bundle.groups.count:
             # Until half of its cuts are active, a small bundle still learns from null steps.
             factor *= jnp.where(2 * (bundle.weights > 0).sum() >= bundle.capacity, weary, 1)
-        elif bundle.terms is None:
+        elif bundle.terms is None and self.wearies:
             # A proof needs its long runs.
             factor *= jnp.where(state.model.endgame.begun, 1, weary)
         if bundle.terms is not None:
@@ -122,6 +124,7 @@ class Bfgs(Scalar):
     """M / t, with a BFGS update after descent and null steps. That leaves less to t."""
 
     rule = Rule(descent=0.1, most=5, run=2, far=3, least=0.6)
+    wearies = True
 
     def plain(self, factor: Array) -> Any:
         return Dense(jnp.eye(factor.size, dtype=factor.dtype) * factor[None, :])

@@ -117,6 +117,17 @@ def test_the_median_follows_the_middle_point():
     assert_allclose(slopes, [[0, 1, 0], [0, 0, 1]], atol=1e-6)
 
 
+def test_two_opposite_cuts_that_prove_a_stop_do_not_hide_the_vertex():
+    """The slopes are integers, so that a few cuts often cancel exactly."""
+    points = np.random.default_rng(0).normal(size=(50, 5, 3))
+
+    def total(points):
+        return jb.minimize(lambda x: jnp.abs(x - points).sum(), jnp.zeros(3), convex=True).x.sum()
+
+    slopes = jax.jit(jax.vmap(jax.grad(total)))(points)
+    assert_allclose(slopes, points == np.median(points, 1, keepdims=True), atol=1e-6)
+
+
 def test_bounds_and_linear_constraints_in_reverse():
     rng = np.random.default_rng(2)
     A, y = rng.normal(size=(12, 4)), 3 * rng.normal(size=(10, 12))

@@ -63,9 +63,18 @@ def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-reduce"))
 
 
-def test_the_gradient_of_a_sharded_batch():
-    slopes = jax.jit(jax.grad(lambda points: jax.vmap(fit)(points).sum()))(sharded(POINTS))
-    assert_allclose(slopes, MEDIANS[:, None] == POINTS, atol=1e-6)
+@pytest.mark.parametrize("way", ["explicit", "automatic", "shard_map"])
+@pytest.mark.parametrize("method", [jb.ProximalBundle(), jb.SemismoothNewton()], ids=repr)
+def test_the_gradient_of_a_sharded_batch(method, way):
+    def total(points):
+        options = {"convex": True, "method": method}
+        return jb.minimize(lambda x: loss(x, points) + x @ x / 10, jnp.zeros(2), **options).x.sum()
+
+    slope = jax.vmap(jax.grad(total))
+    if way == "shard_map":
+        slope = jax.shard_map(slope, mesh=mesh(), in_specs=P("d"), out_specs=P("d"))
+    points = sharded(POINTS, AxisType.Auto if way == "automatic" else AxisType.Explicit)
+    assert_allclose(jax.jit(slope)(points), MEDIANS[:, None] == POINTS, atol=1e-4)
 
 
 @pytest.mark.parametrize("spec", [P("d"), P(None, "d")], ids=["outer", "inner"])
@@ -90,7 +99,10 @@ def test_one_problem_that_sums_over_devices():
         return fit(points, lambda x, points: lax.psum(loss(x, points, weights), "d"))
 
     solve = jax.shard_map(share, mesh=mesh(AxisType.Auto), in_specs=P("d"), out_specs=P())
-    assert_allclose(jax.jit(solve)(POINTS[0], WEIGHTS), MEDIANS[0], atol=1e-6)
+    both = jax.jit(jax.value_and_grad(lambda points: solve(points, WEIGHTS) @ jnp.array([1.0, 2])))
+    value, slope = both(POINTS[0])
+    assert_allclose(value, MEDIANS[0] @ [1, 2], atol=1e-6)
+    assert_allclose(slope, (MEDIANS[0] == POINTS[0]) * [1, 2], atol=1e-6)
 
 
 def test_the_optax_form_on_sharded_data():

@@ -107,6 +107,8 @@ def _evaluate(closed: Any, axes: frozenset[Any], *args: Any) -> list[Any]:
     def retyped(param: Any) -> Any:
         if type(param) is tuple:
             return tuple(map(retyped, param))
+        if isinstance(param, tuple) and any(map(compat.is_closed, param)):  # of a linear solve
+            return type(param)(*map(retyped, param))
         if isinstance(param, NamedSharding):
             return NamedSharding(jax.sharding.get_abstract_mesh(), param.spec)
         if not compat.is_closed(param):

@@ -8,6 +8,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from .._core import sharding
+
 
 @jax.custom_jvp
 def first_order_only(tree: Any) -> Any:
@@ -62,7 +64,10 @@ def vouched(trusted: Array, tangent: Any, causes: Any) -> Any:
         if leaf.dtype == jax.dtypes.float0:
             return leaf
         kept = jnp.where(trusted, leaf, 0)
-        spread = jnp.where(trusted, kept, jnp.asarray(total, leaf.dtype))
+        # Data that is spread over the devices of a shard_map may move what they all share.
+        apart = tuple(sharding.varying(total) - sharding.varying(kept))
+        cause = lax.psum(total, apart) if apart else total
+        spread = jnp.where(trusted, kept, jnp.asarray(cause, leaf.dtype))
         # Only this function lets a linear map name its own transpose, and still be batched.
         return kept + lax.custom_linear_solve(lambda a: a, spread, forward, backward)
 

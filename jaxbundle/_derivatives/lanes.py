@@ -1,13 +1,14 @@
 """What `vmap` does to the loops of a derivative."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .._core import compat
+from .._core import compat, sharding
 
 T = TypeVar("T")
 
@@ -15,31 +16,61 @@ T = TypeVar("T")
 def one_by_one(fun: Callable[[], T]) -> T:
     """`fun()`, whose lanes a single CPU takes in sequence, as it does those of the solve.
 
-    In step they would all pay for the slowest. And XLA can hang when two batched factorizations
-    wait for the same threads.
+    In step they would all pay for the slowest. XLA can hang when two batched factorizations wait
+    for the same threads. And JAX cannot batch a loop along an explicit axis of a mesh.
     """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)()
     jaxpr = compat.opened(closed)  # the rule below must hold no tracers
 
-    @custom_vmap
-    def run(arrays: list[Any]) -> list[Any]:
+    def evaluate(*arrays: Any) -> list[Any]:
         return jax.core.eval_jaxpr(jaxpr, (), *arrays)
 
-    @run.def_vmap
-    def _(size: int, batched: list[list[bool]], arrays: list[Any]) -> tuple[Any, Any]:
-        def lane(own: list[Any]) -> list[Any]:
-            return run([shared if a is None else a for a, shared in zip(own, arrays, strict=True)])
+    meshes = [
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(a).sharding.mesh for a in closed.consts),
+    ]
+    if not meshes[0].manual_axes and not all(mesh.empty for mesh in meshes):
+        # It was traced on a mesh, and `by_device` may run it in a shard_map.
+        evaluate = sharding.portable(evaluate, *closed.consts)
+    found = _batchable(evaluate)(*closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
-        def in_step(own: list[Any]) -> list[Any]:
-            merged = [shared if a is None else a for a, shared in zip(own, arrays, strict=True)]
-            return jax.core.eval_jaxpr(jaxpr, (), *merged)
 
-        lanes = [a if flag else None for a, flag in zip(arrays, batched[0], strict=True)]
-        alone = all(jax.typeof(a).sharding.mesh.empty for a in arrays)
-        if alone and jax.default_backend() == "cpu":
-            found = lax.map(lane, lanes)
-        else:
-            found = jax.vmap(in_step)(lanes)
+def prepared(make: Callable[[], Sequence[Callable[[Array], Array]]], like: Array) -> list[Any]:
+    """The functions that `make` returns, with the arrays that they hold made `one_by_one`."""
+    jaxprs: list[Any] = []
+
+    def arrays() -> list[Any]:
+        traced = [jax.make_jaxpr(fun)(like) for fun in make()]
+        jaxprs.extend(map(compat.opened, traced))
+        return [list(closed.consts) for closed in traced]
+
+    def call(jaxpr: Any, held: list[Any], v: Array) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, (), *held, v)[0]
+
+    found = one_by_one(arrays)
+    return [functools.partial(call, *pair) for pair in zip(jaxprs, found, strict=True)]
+
+
+def _batchable(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    batchable = custom_vmap(fun)
+
+    @batchable.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Any) -> tuple[list[Any], list[bool]]:
+        def share(lanes: Sequence[Any], shared: Sequence[Any]) -> list[Any]:
+            def lane(own: Sequence[Any]) -> list[Any]:
+                varying, common = iter(own), iter(shared)
+                return fun(*(next(varying if flag else common) for flag in batched))
+
+            return lax.map(lane, lanes) if jax.default_backend() == "cpu" else jax.vmap(lane)(lanes)
+
+        def spread(*arrays: Any) -> list[Any]:
+            lanes = [a for a, flag in zip(arrays, batched, strict=True) if flag]
+            shared = [a for a, flag in zip(arrays, batched, strict=True) if not flag]
+            return sharding.by_device(share, lanes, shared)
+
+        # An outer vmap meets this rule again, with the whole batch as its lane.
+        found = _batchable(spread)(*arrays)
         return found, [True] * len(found)
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(list(closed.consts)))
+    return batchable

@@ -29,6 +29,7 @@ from .._newton.systems import Linear
 from .._result import Result
 from .calculus import Calculus, Tangents, moves
 from .guards import vouched
+from .lanes import one_by_one, prepared
 
 # Up to this many variables the Hessian's factor is cheaper than the products that it saves.
 _DENSE = 512
@@ -105,6 +106,10 @@ def tangents(
     return Tangents(d_x, changes(causes)[2], problem.layout.flatten(result.x), result.success)
 
 
+def _by_lane(solve: Callable[[Linear, Array], Array]) -> Callable[[Linear, Array], Array]:
+    return lambda matrix, b: one_by_one(lambda: solve(matrix, b))
+
+
 def _linearized(fun: Callable[[Array], Any], at: Array) -> Callable[[Array], Any]:
     linear = jax.linearize(fun, at)[1]
     return lambda v: linear(sharding.vary(v, sharding.varying(at)))
@@ -135,15 +140,22 @@ def _inverse(
     hessian: Linear, along: Callable[[Linear], Linear], fixed: Array, x: Array, eps: float
 ) -> Linear:
     """H^-1 within the face, by conjugate gradients; NaN where they fail."""
-    if x.size <= _DENSE:
-        system = systems.dense(hessian, x)
-    else:
-        images = systems.probe(hessian, x, jnp.asarray(False), counter(systems.PROBES), counter())
-        system = systems.scaled(hessian, jnp.sqrt((images**2).mean(0)))
-    size = jnp.abs(hessian(systems.signs(x.size, counter(), x)))
-    # Without a shift, a direction that f does not depend on would amplify the rounding.
-    walls = eps**0.7 * (size + size.mean())
-    precondition = along(system.factor(~fixed, jnp.finfo(x.dtype).tiny + 0 * x[0], walls)[1])
+
+    def factored() -> list[Linear]:
+        if x.size <= _DENSE:
+            system = systems.dense(hessian, x)
+        else:
+            count = counter(systems.PROBES)
+            images = systems.probe(hessian, x, jnp.asarray(False), count, counter())
+            system = systems.scaled(hessian, jnp.sqrt((images**2).mean(0)))
+        size = jnp.abs(hessian(systems.signs(x.size, counter(), x)))
+        # Without a shift, a direction that f does not depend on would amplify the rounding.
+        walls = eps**0.7 * (size + size.mean())
+        rough = along(system.factor(~fixed, jnp.finfo(x.dtype).tiny + 0 * x[0], walls)[1])
+        # The product from `hessian` holds the data, of which a batch must make no copies.
+        return [rough, system.product] if x.size <= _DENSE else [rough]
+
+    precondition, product, *_ = *prepared(factored, x), hessian
     project = along(lambda v: v)
 
     def solve(_: Any, b: Array) -> Array:
@@ -151,13 +163,13 @@ def _inverse(
         first = dot(b, precondition(b))
         goal = eps ** (2 * _INNER) * first
         u, _ = conjugate_gradients(
-            system.product, precondition, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1
+            product, precondition, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1
         )
-        missed = norm(project(system.product(u) - b))
+        missed = norm(project(product(u) - b))
         return jnp.where(missed <= eps**_FAILED, scale * u, jnp.nan)
 
     # The matrix is only for JAX to transpose, and the solve is its own transpose.
-    return lambda b: lax.custom_linear_solve(lambda v: v, b, solve, symmetric=True)
+    return lambda b: lax.custom_linear_solve(lambda v: v, b, _by_lane(solve), symmetric=True)
 
 
 def _solved(matrix: Linear, b: Array, eps: float) -> Array:
@@ -181,4 +193,4 @@ def _solved(matrix: Linear, b: Array, eps: float) -> Array:
         )
         return jnp.where(norm(residual) <= eps**_FAILED, scale * u, jnp.nan)
 
-    return lax.custom_linear_solve(matrix, b, solve, solve)
+    return lax.custom_linear_solve(matrix, b, _by_lane(solve), _by_lane(solve))

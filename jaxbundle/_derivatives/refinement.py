@@ -232,9 +232,8 @@ def _resample(
     radius = problem.eps**0.5 / 30
     if calculus.curves:
         radius = _CLOSER * dot(old.weights, jnp.abs((old.points - x) / reach[None]).max(1)) / 2
-        # x is no surer than its last move, and the scouts must surround the minimizer.
-        radius = jnp.maximum(radius, jnp.abs((found.x - before) / reach).max() / _CLOSER)
-    scouts *= radius * reach[None]
+    # x is no surer than its last move, and the scouts must surround the minimizer.
+    scouts *= jnp.maximum(radius, jnp.abs((found.x - before) / reach).max() / _CLOSER) * reach[None]
     moved = x + jnp.where(old.near[:, None], _CLOSER * (old.points - x), scouts[::-1])
     opposite = x - scouts[::-1]
     if problem.box is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._core import sharding
 from .._core.problem import Problem
@@ -33,12 +34,20 @@ def attach(
             raise ValueError(f"this solve cannot be differentiated: {refusal}")
         with sharding.on_mesh(primals):
             tangent = _tangent(objective, *first_order_only(primals), *tangents[:2])
-            return solved(*primals), tangent
+            result = solved(*primals)
+            return result, jax.tree.map(_typed, tangent, result)
 
     solved.defjvp(rule, symbolic_zeros=True)
     problem = dataclasses.replace(problem, tol=lax.stop_gradient(problem.tol))
     bare = dataclasses.replace(result, state={})
     return dataclasses.replace(solved(problem, data, bare, report), state=result.state)
+
+
+def _typed(tangent: Any, primal: Any) -> Any:
+    """Under `shard_map` a tangent must vary between the devices as its primal does."""
+    if tangent.dtype == jax.dtypes.float0:
+        return SymbolicZero(jax.typeof(primal).to_tangent_aval())
+    return sharding.vary(tangent, sharding.varying(primal))
 
 
 def _refusal(objective: Objective, problem: Problem, report: Report) -> str | None:

@@ -33,9 +33,14 @@ def scalable_table() -> str:
             result = jb.minimize(
                 problem.fun, problem.x0, method=jb.ProximalBundle(), max_evals=5000, history=True
             )
-            error = abs(relative_error(result.fun, problem.optimum))
+            optimum = problem.optimum
+            if np.isnan(optimum):  # none is published for this size
+                optimum = float(
+                    jb.minimize(problem.fun, problem.x0, method=jb.SemismoothNewton()).fun
+                )
+            error = abs(relative_error(result.fun, optimum))
             end = f"{status(result)}, {result.nfev} calls, {error:.0e}"
-            row += [calls_to(level, result, problem.optimum), end]
+            row += [calls_to(level, result, optimum), end]
     return markdown(["problem", "n = 50: calls to 1e-6", "end", "n = 300: to 1e-4", "end"], rows)
 
 

@@ -12,8 +12,9 @@ from benchmarks.report import calls_to, relative_error
 from benchmarks.suite import Suite, disguises
 from jaxbundle import problems
 from jaxbundle._core.compat import equations
+from jaxbundle._qp import factor as factors
 
-from .support import needs_data
+from .support import needs_data, optimized
 
 SMALL = Suite([p for p in map(problems.get, problems.LUKSAN_VLCEK) if p.x0.size == 2])
 
@@ -106,6 +107,21 @@ def test_the_scalable_problems():
         assert abs(relative_error(result.fun, problem.optimum)) <= 1e-6, problem.name
 
 
+def test_a_large_factor_is_seldom_rebuilt_for_a_nonconvex_function(monkeypatch):
+    rebuilds, plain = [], factors.by_cholesky
+
+    def counted(*args):
+        jax.debug.callback(lambda: rebuilds.append(1))
+        return plain(*args)
+
+    monkeypatch.setattr(factors, "by_cholesky", counted)
+    problem = problems.get("Brown2", 67)
+    result = jb.minimize(problem.fun, problem.x0, method=jb.ProximalBundle())
+    check(result, problem)
+    jax.effects_barrier()
+    assert 2 <= len(rebuilds) <= result.nfev / 8
+
+
 def test_memory_is_linear_in_n():
     problem = problems.get("ChainedLQ", 100_000)
     jaxpr = jax.make_jaxpr(lambda x0: jb.minimize(problem.fun, x0, method=jb.ProximalBundle()).x)(
@@ -158,7 +174,7 @@ def test_float32_reaches_the_minimum_of_a_trend_filter():
         return ((x - y) ** 2).sum() / 2 + 20 * jnp.abs(jnp.diff(x, 2)).sum()
 
     with jax.enable_x64(False):
-        result = jb.minimize(trend, y, method=jb.ProximalBundle())
+        result = optimized(lambda x0: jb.minimize(trend, x0, method=jb.ProximalBundle()))(y)
     assert result.fun.dtype == np.float32 and relative_error(result.fun, optimum) <= 1e-4
 
 

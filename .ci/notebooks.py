@@ -1,8 +1,9 @@
 """Execute the notebooks, or those named, with this interpreter. Any error fails the run.
 
-It needs jaxbundle installed with the extra `dev`. The files are left as they are.
+It needs jaxbundle installed with the extra `dev`. With `--store` the outputs are saved.
 """
 
+import argparse
 import sys
 import tempfile
 import time
@@ -25,18 +26,26 @@ def execute(path: Path) -> nbformat.NotebookNode:
         kernel = AsyncKernelManager(
             kernel_name="python3", kernel_spec_manager=specs, transport="ipc", ip=f"{sockets}/ipc"
         )
-        client = NotebookClient(notebook, km=kernel, timeout=600, force_raise_errors=True)
+        client = NotebookClient(
+            notebook, km=kernel, timeout=600, force_raise_errors=True, record_timing=False
+        )
         return client.execute(cwd=str(path.parent), cleanup_kc=True)
 
 
 def main() -> None:
-    paths = [Path(name) for name in sys.argv[1:]] or sorted(FOLDER.glob("*.ipynb"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paths", nargs="*", type=Path)
+    parser.add_argument("--store", action="store_true")
+    options = parser.parse_args()
+    paths = options.paths or sorted(FOLDER.glob("*.ipynb"))
     if not paths:
         sys.exit(f"no notebooks in {FOLDER}")
     for path in paths:
         print(path.name, end=": ", flush=True)
         start = time.perf_counter()
-        execute(path)
+        notebook = execute(path)
+        if options.store:
+            nbformat.write(notebook, path)
         print(f"passed in {time.perf_counter() - start:.0f} s")
 
 

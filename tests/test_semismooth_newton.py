@@ -194,6 +194,8 @@ def test_it_says_why_it_cannot_read(fun, reason):
         (lambda x: jnp.abs(x).sum(), 63, {}),
         (jb.oracle(lambda x: (x @ x, 2 * x)), SIZE, {}),
         (lambda x: x[jnp.argmax(x)], SIZE, {}),
+        (lambda x: (jax.nn.relu(x[:40]) @ x[40:] - 1) ** 2, SIZE, {}),
+        (jnp.abs, SIZE, {"sum_terms": True}),
         (lambda x: (jnp.abs(x).sum(), x), SIZE, {"has_aux": True, "recover_primal": True}),
     ],
 )

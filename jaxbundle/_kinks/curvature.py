@@ -53,6 +53,13 @@ def factor_of_square(node: Node) -> Value | None:
     return None
 
 
+def is_bilinear(node: Node) -> bool:
+    """Whether the node multiplies two different things that vary."""
+    if node.name not in _PRODUCTS or not all(value.varies for value in node.inputs):
+        return False
+    return node.inputs[0] is not node.inputs[1] and factor_of_square(node) is None
+
+
 def of(node: Node) -> int | None:
     """The curvature of a node that varies, or None if it is not known."""
     varying = [value for value in node.inputs if value.varies]

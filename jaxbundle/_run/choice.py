@@ -79,7 +79,10 @@ def prefers_newton(call: Call, resume: Any) -> bool:
         found = reading(call)
     except Unreadable:
         return False
-    return resumed or (found.kinks <= _MOST_KINKS and (found.kinks > 0 or not found.branches))
+    all_hidden = found.kinks == 0 and found.branches
+    # Envelopes reshape the landscape of a network, and tend to lead to higher local minima.
+    network = found.layered and not call.plan.convex
+    return resumed or not (all_hidden or network or found.kinks > _MOST_KINKS)
 
 
 def with_newton(call: Call) -> Call:

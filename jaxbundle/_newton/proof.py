@@ -44,8 +44,9 @@ def measure(
     """`value` is that of f at x, and `size` its magnitude."""
     reach, steepness = _reach(problem, x, units, size), jnp.abs(face.residual)
     sloping = dot(steepness, jnp.minimum(face.room, reach)) + face.error
-    # Kinks with weights of both signs must not hide each other's gaps.
-    error = jnp.maximum(value - local.value, local.gaps.sum()) + local.doubt
+    # Kinks with weights of both signs must not hide each other's gaps, and no misreading of f
+    # may pass.
+    error = jnp.maximum(jnp.abs(value - local.value), local.gaps.sum()) + local.doubt
     walls = face.room < reach
     dropped = jnp.where(walls, steepness * face.room, 0).sum() + face.error
     minorant = Minorant(x, local.value - dropped, jnp.where(walls, 0, face.residual))

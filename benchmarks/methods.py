@@ -1,13 +1,16 @@
 """Every method on four convex problems: the table of docs/methods.md."""
 
+import time
+import timeit
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxbundle as jb
 
 from . import data, luksan_vlcek
-from .report import calls_to, markdown, relative_error, seconds
+from .report import calls_to, markdown, relative_error
 
 NAMES = ("CB2", "RosenSuzuki", "Shor", "Maxquad")
 METHODS = {
@@ -35,6 +38,7 @@ def _row(label: str, method: Any) -> list[Any]:
     cells, successes = [], 0
     for problem in map(luksan_vlcek.get, NAMES):
 
+        @jax.jit
         def solve(p: Any = problem) -> jb.Result:
             options = {"convex": True, "bounds": bounds, "max_evals": 20_000, "history": True}
             return jb.minimize(p.fun, p.x0, method=method, **options)
@@ -44,7 +48,8 @@ def _row(label: str, method: Any) -> list[Any]:
         error = relative_error(result.fun, problem.optimum)
         cells.append(calls if calls < np.inf else f"ends at {error:.0e}")
         successes += int(result.success)
-    return [f"`{label}`", *cells, successes, 1e6 * seconds(solve)[0] / int(result.nfev)]
+    spent = timeit.repeat(lambda: jax.block_until_ready(solve()), timer=time.process_time, number=5)
+    return [f"`{label}`", *cells, successes, 1e6 * min(spent) / 5 / int(result.nfev)]
 
 
 def table() -> str:

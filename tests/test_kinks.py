@@ -36,6 +36,7 @@ SPELLINGS = {
     "root of a dot": lambda z: jnp.sqrt(z @ z),
     "power of a half": lambda z: jnp.sum(2 * z**2) ** 0.5,
     "segments": lambda z: jnp.sqrt(jax.ops.segment_sum(z**2, GROUPS, 5)).sum(),
+    "std": jnp.std,
     "complex abs": lambda z: jnp.abs(jnp.fft.rfft(z)).sum(),
     "reversed sort": lambda z: jnp.sort(z)[::-1][:3].sum(),
     "least three": lambda z: -jnp.sort(z)[:3].sum(),

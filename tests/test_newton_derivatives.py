@@ -71,6 +71,26 @@ def test_bounds_and_rows_that_move():
         np.testing.assert_allclose(along(t, d)[1], quotient, rtol=1e-3, atol=1e-3)
 
 
+def test_a_rough_vertex_has_the_right_derivative_or_nan():
+    def fit(a, y, tol):
+        def fun(x):
+            return jnp.abs(a @ x - y).sum()
+
+        return jb.minimize(fun, np.zeros(10), method=NEWTON, tol=tol).x
+
+    along = jax.jit(lambda a, y, dy, tol: jax.jvp(lambda y: fit(a, y, tol), (y,), (dy,)))
+    given = 0
+    for rng in map(np.random.default_rng, range(20)):
+        a, (y, dy) = rng.normal(size=(40, 10)), rng.normal(size=(2, 40))
+        x, tangent = along(a, y, dy, 1e-10)
+        met = np.argsort(np.abs(a @ x - y))[:10]
+        right, rough = np.linalg.solve(a[met], dy[met]), along(a, y, dy, 1e-2)[1]
+        np.testing.assert_allclose(tangent, right, atol=1e-6)
+        assert np.isnan(rough).all() or np.allclose(rough, right, atol=1e-6)
+        given += np.isfinite(rough).all()
+    assert 0 < given < 20
+
+
 def test_a_failed_lane_has_nan_and_spoils_no_other():
     def loss(weight, y, mask):
         def solve(y):

@@ -134,6 +134,13 @@ def test_float32_with_a_pytree_and_aux():
     np.testing.assert_allclose(result.aux, exact, atol=1e-3)
 
 
+def test_missing_data_that_are_masked():
+    y = np.where(np.arange(SIZE) % 3 == 0, np.nan, np.linspace(-2, 2, SIZE))
+    result = jb.minimize(lambda x: jnp.nansum(jnp.abs(x - y)) + x @ x / 2, np.ones(SIZE))
+    assert result.success and "then.begun" not in result.state
+    np.testing.assert_allclose(result.x, np.clip(np.nan_to_num(y), -1, 1), atol=1e-3)
+
+
 def test_a_nonlinear_constraint():
     a, y, weight = lasso_data()
     x = exact_lasso(a, y, weight)

@@ -40,6 +40,8 @@ _SWEEPS = 200
 _INNER, _OUTER = 0.8, 0.55
 # A solve that ends above eps to this power has failed.
 _FAILED = 0.35
+# Multipliers are of size 1. One that misses its condition by more is at another kink than it seems.
+_MISSED = 0.01
 
 
 def tangents(
@@ -94,15 +96,23 @@ def tangents(
             d_x = -inverse(d_slope)
             return d_x, d_p + by_x(d_x)[1]
 
+        def solved(d_slope: Array, d_p: Array) -> tuple[Array, Array]:
+            d_x, d_l = response(d_slope, d_p)
+            if multipliers.size:
+                d_l = _solved(lambda d_l: d_l - response(*by_l(d_l))[1], d_l, problem.eps)
+                d_x += response(*by_l(d_l))[0]
+            return d_x, d_l
+
+        # `tol` leaves open which kinks are met. If these are, one Newton step meets them.
+        p = conditions(calculus.data, x, multipliers)[1]
+        d_x, d_l = solved(face.gradient, p - multipliers)
+        missed = conditions(calculus.data, x + d_x, multipliers + d_l)[1] - multipliers - d_l
         pushed = by_x(forced)
-        d_x, d_p = response(d_slope + pushed[0], d_p + pushed[1])
-        if multipliers.size:
-            d_l = _solved(lambda d_l: d_l - response(*by_l(d_l))[1], d_p, problem.eps)
-            d_x += response(*by_l(d_l))[0]
-        return forced + d_x
+        d_x = forced + solved(d_slope + pushed[0], d_p + pushed[1])[0]
+        return vouched(result.success & (jnp.abs(missed) <= _MISSED).all(), d_x, causes)
 
     # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
-    d_x = vouched(result.success, jax.checkpoint(minimizer)(causes), causes)
+    d_x = jax.checkpoint(minimizer)(causes)
     return Tangents(d_x, changes(causes)[2], problem.layout.flatten(result.x), result.success)
 
 

@@ -148,7 +148,7 @@ def _kinks_at_zero(node: Node) -> bool:
 
 def _use(step: Step, used: set[str]) -> str:
     node = step.node
-    if node.name in _COMPARISONS:
+    if node.name in _COMPARISONS and node.inputs[0] is not node.inputs[1]:  # else it is `isnan`
         return "compared"
     frozen = node.name == "stop_gradient" or node.outputs[0].aval.dtype.kind in "biu"
     if (frozen and len(node.outputs) == 1) or used <= {"frozen", "compared"}:

@@ -125,7 +125,9 @@ class _Tape:
         return self._hinges[key][0]
 
     def support(self, set: Set, z: Array) -> Array:
-        site, z = self._next(), clipped(z)
+        # Missing data may be NaN, and masked later. They go into the value and nowhere else.
+        missing = lax.stop_gradient(jnp.where(z == z, 0, z))
+        site, z = self._next(), clipped(jnp.where(z == z, z, 0))
         fixed = lax.stop_gradient(z)
         shape = set.shape(fixed)
         if site is None:
@@ -140,6 +142,7 @@ class _Tape:
         gap = shape.value - lax.stop_gradient(value)
         pinned = set.pinned(p) if self._pins else None
         self.records.append(Record(z, p, gap, shape.margin, shape.spread, pinned))
+        value += set.inner(missing, missing)
         if site is not None and site.bump is not None:
             value += site.bump
         return self._audited(value, curvature.CONVEX)

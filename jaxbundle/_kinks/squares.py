@@ -76,6 +76,15 @@ def _scaled(parts: Components, shape: Any, factor: Callable[[Array], Array], by:
     return parts.then(scale, by)
 
 
+def _masked(parts: Components, shape: Any, mask: Value, wanted: bool) -> Components:
+    """No factor of 0 would do: the other case may be NaN, as it is in `jnp.std`."""
+
+    def keep(stack: Array, mask: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(mask == wanted, shape)[None], _widened(stack, shape), 0)
+
+    return parts.then(keep, mask)
+
+
 def components(value: Value) -> Components | None:
     """A negative weight or constant makes them NaN, and the function unreadable at run time."""
     node, shape = value.node, value.shape
@@ -100,11 +109,7 @@ def components(value: Value) -> Components | None:
         no, yes = map(components, node.inputs[1:])
         if no is None or yes is None:
             return None
-        no, yes = (
-            _scaled(no, shape, jnp.logical_not, first),
-            _scaled(yes, shape, jnp.asarray, first),
-        )
-        return _joined(shape, no, yes)
+        return _joined(shape, _masked(no, shape, first, False), _masked(yes, shape, first, True))
     if node.name not in ("add", "mul", "div", "reduce_sum", "convert_element_type", *MOVES):
         return None
     if not first.real or (inner := components(first)) is None:

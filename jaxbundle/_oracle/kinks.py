@@ -66,7 +66,8 @@ def _singular_power(x: Array, power: Array) -> Array:
 RULES: dict[str, Callable[..., Array]] = {
     "max": maximum,
     "min": minimum,
-    "abs": lambda x: x * lax.sign(lax.stop_gradient(x)),
+    # A NaN that is masked afterwards, as missing data are, must not reach the slope.
+    "abs": lambda x: x * lax.sign(lax.stop_gradient(jnp.where(x == x, x, 0))),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "reduce_max": functools.partial(_reduce, lax.argmax),
     "reduce_min": functools.partial(_reduce, lax.argmin),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.tracing import is_traced
+from .._core.tracing import is_eager, is_traced
 from .._result import Result
 from .._status import RUNNING, Status
 from . import choice
@@ -37,9 +37,9 @@ def first_leg(resume: Any) -> Any:
 def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) -> Result:
     """Outside a transformation the second leg is compiled only if it is needed."""
     hidden, few = choice.reading(newton).branches, newton.plan.layout.size <= _VERTEX
-    if not (hidden or few):
-        return launching.launch(newton, limit, first_leg(resume), progress)
     saved = {k.removeprefix(_SECOND): v for k, v in (resume or {}).items() if k.startswith(_SECOND)}
+    if not (hidden or few or saved or is_eager()):
+        return launching.launch(newton, limit, resume, progress)
     begun = saved.pop("begun", np.False_)
     first = launching.launch(newton, _where(begun, 0, limit), first_leg(resume), progress)
     stalled = _stalled(first) & ~begun

@@ -202,6 +202,7 @@ def test_it_says_why_it_cannot_read(fun, reason):
         (jb.oracle(lambda x: (x @ x, 2 * x)), SIZE, {}),
         (lambda x: x[jnp.argmax(x)], SIZE, {}),
         (lambda x: (jax.nn.relu(x[:40]) @ x[40:] - 1) ** 2, SIZE, {}),
+        (lambda x: jnp.abs(x - 1).reshape(8, -1).min(1).sum(), SIZE, {}),
         (jnp.abs, SIZE, {"sum_terms": True}),
         (lambda x: (jnp.abs(x).sum(), x), SIZE, {"has_aux": True, "recover_primal": True}),
     ],
@@ -209,6 +210,24 @@ def test_it_says_why_it_cannot_read(fun, reason):
 def test_what_stays_with_the_bundle(fun, size, options):
     shapes = jax.eval_shape(lambda x: jb.minimize(fun, x, **options), np.ones(size))
     assert "ProximalBundle" in used(shapes)
+
+
+def test_a_negated_min_is_no_reason_for_the_bundle():
+    def dual(x):
+        return x @ x - 2 * (1 - x).reshape(8, -1).min(1).sum()
+
+    assert "SemismoothNewton" in used(jax.eval_shape(lambda x: jb.minimize(dual, x), np.ones(SIZE)))
+
+
+def test_concave_kinks_stay_sharp():
+    points = np.array([-3.0, -2.0, 2.0, 3.0, 4.0])
+
+    def fun(centres):
+        return ((points[:, None] - centres[None]) ** 2).min(1).sum()
+
+    result = jb.minimize(fun, np.array([-0.2, 0.1]), method=NEWTON)
+    assert result.success and result.nfev < 20
+    np.testing.assert_allclose(result.x, [-2.5, 3], atol=1e-3)
 
 
 def half_hidden(x, c):

@@ -90,20 +90,6 @@ class Reading:
         """Whether there may be more kinks than were found."""
         return any(step.how is None and step.node.name in _BRANCHES for step in self.all_steps())
 
-    @property
-    def layered(self) -> bool:
-        """Whether variables multiply what has passed a kink, as in a neural network."""
-        kinked: set[Value] = set()
-        for node, operands, how, _ in self.steps:
-            after = not kinked.isdisjoint(operands)
-            if (after and curvature.is_bilinear(node)) or (
-                isinstance(how, Loop) and how.body.layered
-            ):
-                return True
-            if after or how is not None:
-                kinked.update(node.outputs)
-        return False
-
 
 def _classified(step: Step) -> bool:
     node, how = step.node, step.how

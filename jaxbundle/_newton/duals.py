@@ -18,6 +18,8 @@ from .smoothing import sites
 _NEAR = 10
 # An argument that spreads this many times wider than ever, and than its width, needs a new width.
 _GROWTH = 4
+# The width of concave kinks, as a share of their spread.
+_SHARP = 1e-4
 # The caution with new multipliers, and its factors after a whole step and after a shortened one.
 _CAUTION = 0.02
 _BOLDER = 0.3
@@ -50,6 +52,7 @@ class Local(NamedTuple):
     predict: Callable[[Array], list[Any]]  # those after a step
     gaps: Array  # by how much each array of envelopes lowers or raises the value
     spreads: Array
+    concave: Array  # which arrays have negative weights, and no others
     doubt: Array  # the fall that concave kinks at this very point could hide
     cuts: Array  # whether the tangent here lies below f everywhere
 
@@ -74,14 +77,24 @@ def start(composite: Composite, x: Array) -> Duals:
 
 
 def outgrown(duals: Duals, local: Local) -> Array:
-    """Whether a width was chosen near a tie, as at x = 0, and is now far too small."""
-    return (local.spreads > _GROWTH * jnp.maximum(duals.scales, duals.widths)).any()
+    """Whether a width was chosen near a tie, as at x = 0, and is now far too small; or is wide,
+    where the kinks have proved concave.
+    """
+    small = local.spreads > _GROWTH * jnp.maximum(duals.scales, duals.widths)
+    return jnp.where(local.concave, duals.widths > _GROWTH * _sharp(duals, local), small).any()
+
+
+def _sharp(duals: Duals, local: Local) -> Array:
+    """The width of a concave kink. It holds no minimum, and a wide one would merge its basins."""
+    scales = jnp.maximum(duals.scales, local.spreads)
+    return jnp.where(scales > 0, _SHARP * scales, duals.widths)
 
 
 def updated(duals: Duals, local: Local, factors: Array) -> Duals:
     """The step of the method of multipliers, with these factors for the widths."""
     grown = local.spreads > _GROWTH * duals.scales
     widths = jnp.maximum(factors * duals.widths, jnp.where(grown, local.spreads, 0))
+    widths = jnp.where(local.concave, jnp.minimum(widths, _sharp(duals, local)), widths)
     scales = jnp.where(grown, local.spreads, duals.scales)
     caution = jnp.full_like(duals.caution, _CAUTION)
     return Duals(local.multipliers, widths, scales, duals.guesses, caution)
@@ -115,9 +128,12 @@ def expand(composite: Composite, duals: Duals, x: Array) -> Local:
     flat = entries(records)
     gaps = _each((jnp.abs(w * r.gap).sum() for w, r in zip(weights, flat, strict=True)), x)
     spreads = _each((record.spread.mean() for record in flat), x)
+    concave = _each(((w <= 0).all() & (w < 0).any() for w in weights), x) > 0
     doubt = _doubt(duals, flat, weights, jnp.maximum(duals.scales, spreads))
     cuts = (wrong == 0) & classified
-    return Local(value, slope, lambda v: change(v)[0], p, predict, gaps, spreads, doubt, cuts)
+    return Local(
+        value, slope, lambda v: change(v)[0], p, predict, gaps, spreads, concave, doubt, cuts
+    )
 
 
 def _doubt(duals: Duals, records: list[Any], weights: list[Array], scales: Array) -> Array:

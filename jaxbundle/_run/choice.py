@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from .._kinks import landscape
 from .._kinks.reading import Reading, Unreadable
 from .._methods.parts.base import Method
 from .._methods.proximal_bundle import ProximalBundle
@@ -80,9 +81,9 @@ def prefers_newton(call: Call, resume: Any) -> bool:
     except Unreadable:
         return False
     all_hidden = found.kinks == 0 and found.branches
-    # Envelopes reshape the landscape of a network, and tend to lead to higher local minima.
-    network = found.layered and not call.plan.convex
-    return resumed or not (all_hidden or network or found.kinks > _MOST_KINKS)
+    # Among many local minima, the long trial steps of a bundle tend to find lower ones.
+    rugged = not call.plan.convex and (landscape.is_layered(found) or landscape.has_choices(found))
+    return resumed or not (all_hidden or rugged or found.kinks > _MOST_KINKS)
 
 
 def with_newton(call: Call) -> Call:

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.optimize import linprog
 
@@ -18,7 +19,9 @@ LEVEL, SUBGRADIENT_CALLS = 1e-4, 5000
 def _until_level(dual: instances.Dual, result: jb.Result, **options: Any) -> tuple[float, Any]:
     """The calls to LEVEL, and a compiled run of just those, or of all if it never gets there."""
     calls = calls_to(LEVEL, result, dual.optimum)
-    run = functools.partial(dual.solve, max_evals=int(min(calls, result.nfev)), **options)
+    options["max_evals"] = int(min(calls, result.nfev))
+    solve = jax.jit(lambda x0, args: dual._replace(x0=x0, args=args).solve(**options).fun)
+    run = functools.partial(solve, dual.x0, dual.args)
     run()
     return calls, run
 

@@ -23,6 +23,8 @@ _REFINEMENTS = 3
 _BLOCK = 6
 # New factors after which a solve gives up.
 _REBUILDS = 2
+# The largest tolerance.
+_ROUGHEST = 0.5
 
 # What comes next: take a weight of the support into the factor; price the weights; step on a
 # smaller face; rebuild the factor; or nothing.
@@ -57,7 +59,13 @@ class Solution(NamedTuple):
     def rounding(self, program: Program) -> Array:
         """Of <s, W s> + <c, w>. A vector much longer than the members feels more than they do."""
         costs = jnp.where(program.groups.pick(program.used, False), self.point.costs, 0)
-        return jnp.maximum(self.point.rounding, -costs.min() / 4)
+        point, felt = self.point, -costs.min()
+        if self.factor.large:
+            # What the tolerance let pass is no rounding.
+            value = dot(point.total, point.image) + dot(point.weights, program.linear)
+            tolerance = _relaxed(program, point, self.factor).tolerance
+            felt -= tolerance * jnp.abs(value) / program.groups.count
+        return jnp.maximum(point.rounding, felt / 4)
 
     def weights(self, program: Program) -> Array:
         return normalized(program.groups, self.point.weights)
@@ -158,11 +166,19 @@ def _lacking(point: Point, factor: Factor) -> Array:
     return jnp.where(entry(lacking, heaviest), heaviest, -1)
 
 
+def _relaxed(program: Program, point: Point, factor: Factor) -> Program:
+    """A long solve settles for less where pivots are dear, since the last ones gain least."""
+    if not factor.large:
+        return program
+    grown = program.tolerance * (1 + point.pivots.astype(point.weights.dtype))
+    return program._replace(tolerance=jnp.minimum(grown, _ROUGHEST))
+
+
 def _price(program: Program, point: Point, factor: Factor) -> tuple[Point, Array]:
     """Fresh costs, and the weight outside the face that should enter, or -1."""
     total, image = program.vectors.combine(point.moved)
     total, image = point.total + total, point.image + image
-    costs, margins, rounding = prices(program, point.weights, image)
+    costs, margins, rounding = prices(_relaxed(program, point, factor), point.weights, image)
     on_face = ~(factor.members & ~(jnp.abs(costs) <= margins)).any()
     held = point.weights > 0
     wanted = program.used & ~factor.members & (held | (costs < -margins))

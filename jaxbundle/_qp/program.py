@@ -73,7 +73,7 @@ class Program(NamedTuple):
     groups: Groups
     used: Array
     # The objective may miss its minimum by this share of <s, W s> + <c, w>.
-    tolerance: float = 0.0
+    tolerance: Array | float = 0.0
 
 
 def positions(like: Array) -> Array:

@@ -12,7 +12,7 @@ import jaxbundle as jb
 from . import data, instances
 from .report import calls_to, markdown, relative_error, seconds, status
 
-NAMES = ("d05100", "d10200", "c20400", "scp41", "scpa1", "kroA100", "scpnrg1", "pcb442")
+NAMES = ("d05100", "d10200", "c20400", "scp41", "scpa1", "kroA100", "pcb442")
 LEVEL, SUBGRADIENT_CALLS = 1e-4, 5000
 
 

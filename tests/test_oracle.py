@@ -112,3 +112,11 @@ def test_pytrees_arguments_and_aux():
 def test_nan_is_not_hidden():
     for fun in (jnp.max, lambda x: jnp.maximum(x, 0).sum(), jnp.linalg.norm):
         assert np.isnan(jb.value_and_subgrad(fun)(jnp.array([1.0, np.nan]))[0])
+
+
+def test_eigenvalues_of_one_triangle():
+    def fun(a):
+        return jnp.linalg.eigvalsh(a, "U", symmetrize_input=False)[-1]
+
+    value, slope = jb.value_and_subgrad(fun)(jnp.array([[0.0, 2.0], [7.0, 0.0]]))
+    np.testing.assert_allclose([value, *slope.ravel()], [2, 0.5, 1, 0, 0.5], atol=1e-12)

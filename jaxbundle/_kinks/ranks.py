@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._oracle.kinks import mirrored
 from .graph import Node, Value
 from .sets import Eigenvalues, Set, Simplex, SingularValues
 
@@ -51,8 +52,7 @@ class Extreme(NamedTuple):
             z = self.side * z if self.source is self.ordered.source else jnp.concatenate([z, -z])
             return Simplex(count), z, weight
         if kind != "singular values":
-            z = z if self.ordered.lower else z.mT.conj()
-            z = jnp.tril(z) + jnp.tril(z, -1).mT.conj()
+            z = mirrored(z, self.ordered.lower)
         if jnp.iscomplexobj(z):  # this real matrix has each value twice
             z = jnp.block([[z.real, -z.imag], [z.imag, z.real]])
             count, weight = 2 * count, weight / 2

@@ -86,7 +86,7 @@ def _masked(parts: Components, shape: Any, mask: Value, wanted: bool) -> Compone
 
 
 def components(value: Value) -> Components | None:
-    """A negative weight or constant makes them NaN, and the function unreadable at run time."""
+    """A negative weight or constant makes them NaN, which stalls the method at once."""
     node, shape = value.node, value.shape
     if not value.varies:
         return Components([value], lambda c: jnp.sqrt(jnp.asarray(c, value.aval.dtype))[None])
@@ -103,6 +103,10 @@ def components(value: Value) -> Components | None:
         (axes, same_axes), (kept, same_kept) = node.params["dimension_numbers"]
         if (axes, kept) == (same_axes, same_kept) and len(axes) + len(kept) == len(first.shape):
             return _square(first).then(lambda stack: _summed(stack, axes, kept))
+    if node.name == "dot_general" and first.varies != last.varies:
+        return _weighted(node)
+    if node.name in ("concatenate", "stack"):
+        return _side_by_side(node)
     if node.name == "mul" and not first.varies:
         first, last = last, first
     if node.name == "select_n" and not first.varies and len(node.inputs) == 3:
@@ -110,7 +114,9 @@ def components(value: Value) -> Components | None:
         if no is None or yes is None:
             return None
         return _joined(shape, _masked(no, shape, first, False), _masked(yes, shape, first, True))
-    if node.name not in ("add", "mul", "div", "reduce_sum", "convert_element_type", *MOVES):
+    moves = node.name in MOVES or (node.name == "pad" and last.number() == 0)
+    moves |= node.name == "gather" and not last.varies
+    if not moves and node.name not in ("add", "mul", "div", "reduce_sum", "convert_element_type"):
         return None
     if not first.real or (inner := components(first)) is None:
         return None
@@ -124,7 +130,39 @@ def components(value: Value) -> Components | None:
         axes = node.params["axes"]
         kept = tuple(axis for axis in range(len(first.shape)) if axis not in axes)
         return inner.then(lambda stack: _summed(stack, axes, kept))
-    return inner.then(jax.vmap(lambda part: node(part)[0]))
+    return inner.then(
+        lambda stack, *more: jax.vmap(lambda part: node(part, *more)[0])(stack), *node.inputs[1:]
+    )
+
+
+def _weighted(node: Node) -> Components | None:
+    """A constant matrix times a vector of squares, as for groups that overlap."""
+    side = int(node.inputs[1].varies)
+    vector, matrix = node.inputs[side], node.inputs[1 - side]
+    axes = node.params["dimension_numbers"][0][1 - side]
+    if len(vector.shape) != 1 or len(axes) != 1 or (inner := components(vector)) is None:
+        return None
+
+    def weigh(stack: Array, weights: Array) -> Array:
+        roots = jnp.sqrt(jnp.moveaxis(weights, axes[0], 0).astype(stack.dtype))
+        terms = jnp.expand_dims(stack, range(2, 1 + roots.ndim)) * roots[None]
+        return terms.reshape(-1, *roots.shape[1:])
+
+    return inner.then(weigh, matrix)
+
+
+def _side_by_side(node: Node) -> Components | None:
+    parts = [part for part in map(components, node.inputs) if part is not None]
+
+    def stack(*operands: Array) -> Array:
+        given = iter(operands)
+        stacks = [part.stack(*(next(given) for _ in part.operands)) for part in parts]
+        depth = max(map(len, stacks))
+        even = [jnp.pad(s, [(0, depth - len(s))] + [(0, 0)] * (s.ndim - 1)) for s in stacks]
+        return jax.vmap(lambda *own: node(*own)[0])(*even)
+
+    operands = [operand for part in parts for operand in part.operands]
+    return Components(operands, stack) if len(parts) == len(node.inputs) else None
 
 
 def segments(value: Value) -> tuple[Components, Node] | None:

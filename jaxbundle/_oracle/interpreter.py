@@ -57,10 +57,12 @@ def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name, params, called = compat.name(equation), equation.params, compat.called(equation)
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]
+    if name == "eigh":
+        operands = [kinks.mirrored(*operands, lower=params["lower"])]
     if compat.calls(equation, "hypot"):  # its rule is NaN at 0
         return _call(called, *operands)
     nested = (e for jaxpr in compat.inner(equation) for e in compat.equations(jaxpr))
-    if name in _TRANSPARENT and any(map(_rule, nested)):
+    if name in _TRANSPARENT and any(_rule(e) or compat.name(e) == "eigh" for e in nested):
         if name == "jit":
             return _call(called, *operands)
         if name == "shard_map":

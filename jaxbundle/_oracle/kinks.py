@@ -59,6 +59,12 @@ def _guard(primitive: Primitive, singular: Callable[..., Array]) -> Callable[...
     return rule
 
 
+def mirrored(matrix: Array, lower: bool) -> Array:
+    """The matrix that `eigh` reads. JAX's derivative would be that of both triangles' mean."""
+    half = matrix if lower else matrix.mT.conj()
+    return jnp.tril(half) + jnp.tril(half, -1).mT.conj()
+
+
 def _singular_power(x: Array, power: Array) -> Array:
     return ((x == 0) & (power < 1)) | ((x < 0) & (power % 1 != 0))
 

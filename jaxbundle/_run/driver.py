@@ -104,7 +104,8 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     best, afresh = progress.best, jnp.asarray(False)
     if not problem.convex and answer.excess is None:
         minorant = method._report(problem, state).minorant
-        afresh = overtaken(problem, proposal, minorant, best.value, first_value)
+        least = best.value.astype(first_value.dtype)
+        afresh = overtaken(problem, proposal, minorant, least, first_value)
         point = jnp.where(afresh, best.point, proposal.point)
         proposal = proposal._replace(
             point=point, status=jnp.where(afresh, RUNNING, proposal.status)

@@ -4,6 +4,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxbundle._model import model
+
+# The error of a step whose predicted decrease is within the QP's tolerance.
+ROUGH = (2 * model._TOLERANCE) ** 0.5
 ACCURATE = dict(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
 
 
@@ -14,10 +18,11 @@ class Exhausted(Exception):
 class Calls:
     """The first calls of a solve. `expect` checks the next one, which then joins the model."""
 
-    def __init__(self, result, count):
+    def __init__(self, result, count, rough=0):
+        """`rough` calls may come from a QP that stopped at its tolerance."""
         assert result.nfev >= count
         self.f, self.descent, self.x, self.g = (np.asarray(a)[:count] for a in result.history[:4])
-        self.made, self.events = 1, set()
+        self.made, self.events, self.rough = 1, set(), rough
 
     def follow(self, algorithm, *args):
         """Run it until the calls are used up. Returns the events that it noted."""
@@ -33,9 +38,9 @@ class Calls:
         return self.x[self.made]
 
     def expect(self, centre, step):
-        """The QP is solved to a thousandth of the decrease, and so the step to the root of that."""
-        miss = np.linalg.norm(self.next - self.x[centre] - step)
-        assert miss / np.linalg.norm(step) <= 0.04, f"call {self.made} after {self.events}"
+        miss = np.linalg.norm(self.next - self.x[centre] - step) / np.linalg.norm(step)
+        self.rough -= miss > 0.01
+        assert miss <= ROUGH and self.rough >= 0, f"call {self.made} after {self.events}"
         self.made += 1
         return self.made - 1
 

@@ -172,7 +172,7 @@ def proximal_bundle(calls):
 
 def test_the_plain_bundle_method_takes_the_steps_of_the_book():
     res, _ = solve(jb.ProximalBundle(metric="scalar"), "RosenSuzuki", shift=1.7)
-    assert papers.Calls(res, 10).follow(proximal_bundle) == {"descent", "null"}
+    assert papers.Calls(res, 10, rough=2).follow(proximal_bundle) == {"descent", "null"}
 
 
 def algorithms_3_1_and_6_3(calls, method):
@@ -233,7 +233,7 @@ def algorithms_3_1_and_6_3(calls, method):
 def test_the_bundle_methods_take_the_steps_of_the_paper(method):
     events = set()
     for name in ("RosenSuzuki", "Maxquad", "LogCosh"):
-        calls = papers.Calls(solve(method, name, shift=1.7)[0], FOLLOWED)
+        calls = papers.Calls(solve(method, name, shift=1.7)[0], FOLLOWED, rough=3)
         events |= calls.follow(algorithms_3_1_and_6_3, method)
     assert events >= {"update 3", *(("longer", "shorter") if method.curved_search else ())}
 
@@ -293,7 +293,7 @@ def patterns(calls, method):
 def test_the_patterns_take_the_steps_of_the_paper(method):
     events = set()
     for name in ("LogCosh", "Quartic"):
-        calls = papers.Calls(solve(method, name, shift=1.7)[0], FOLLOWED)
+        calls = papers.Calls(solve(method, name, shift=1.7)[0], FOLLOWED, rough=3)
         events |= calls.follow(patterns, method)
     assert "update 2" in events
 

@@ -251,6 +251,18 @@ def test_the_bundle_goes_on_after_a_stall():
     assert part.status == Status.MAX_EVALS and rest.success and abs(rest.nfev - both.nfev) <= 2
 
 
+def test_a_stall_by_rounding_gives_the_bundle_few_calls(monkeypatch):
+    monkeypatch.setattr("jaxbundle._run.relay._TRIAL", 20)
+    y = np.float32(7 + np.cumsum(np.random.default_rng(0).normal(0, 0.012, 64)))
+
+    def fun(x):
+        return jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum()
+
+    alone, both = jb.minimize(fun, y, method=NEWTON), jb.minimize(fun, y)
+    assert both.status == Status.PRECISION_LIMIT and both.nfev == alone.nfev + 20
+    assert jb.minimize(fun, y, resume=both.state).nfev == both.nfev
+
+
 def test_the_bundle_goes_on_under_a_gradient():
     def least(c):
         result = jb.minimize(half_hidden, np.zeros(64), (c,))

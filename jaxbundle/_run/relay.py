@@ -22,9 +22,12 @@ from . import state as states
 from .call import Call
 
 _OWN, _SECOND = "progress.method.", "then."
-_BEGUN = f"{_SECOND}begun"
 # Beyond this many variables a bundle proves no stop, and its derivatives need too large a matrix.
 _VERTEX = 2048
+# In single precision, a stall with every kink in sight is nearly always rounding, which a bundle
+# meets too. It gets this many calls.
+_TRIAL = 1000
+_NEVER = np.int32(np.iinfo(np.int32).max)
 
 
 def first_leg(resume: Any) -> Any:
@@ -40,12 +43,12 @@ def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) 
     saved = {k.removeprefix(_SECOND): v for k, v in (resume or {}).items() if k.startswith(_SECOND)}
     if not (hidden or few or saved or is_eager()):
         return launching.launch(newton, limit, resume, progress)
-    begun = saved.pop("begun", np.False_)
+    begun, until = saved.pop("begun", np.False_), saved.pop("until", _NEVER)
     first = launching.launch(newton, _where(begun, 0, limit), first_leg(resume), progress)
     stalled = _stalled(first) & ~begun
     handed = stalled | begun
     if not is_traced(handed) and not handed:
-        return _with(first, saved, handed) if saved else first
+        return _with(first, saved, handed, until) if saved else first
 
     # Elsewhere a stall is rare, and the dense derivative of cuts would burden every other solve.
     differentiable = hidden and few
@@ -55,7 +58,13 @@ def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) 
     like = launching.state_shapes(bundle, oracle, data)
     blank = {key: jnp.zeros(a.shape, a.dtype) for key, a in like.items() if key.startswith(_OWN)}
     state = _handed_over(first.state, like, saved or blank, stalled)
-    second = launching.run(bundle, oracle, data, state, _where(handed, limit, 0), progress)
+    if newton.plan.eps > np.finfo(np.float64).eps:
+        until = jnp.where(stalled & jnp.isfinite(first.error), first.nfev + _TRIAL, until)
+    cap = jnp.where(handed, jnp.minimum(until, limit), 0)
+    second = launching.run(bundle, oracle, data, state, cap, progress)
+    spent = (second.status == int(Status.MAX_EVALS)) & (second.nfev >= until)
+    status = jnp.where(spent, int(Status.PRECISION_LIMIT), second.status)
+    second = dataclasses.replace(second, status=status)
 
     shared = {k: v for k, v in second.state.items() if k in first.state and not k.startswith(_OWN)}
     bare = [dataclasses.replace(result, state={}) for result in (first, second)]
@@ -67,7 +76,7 @@ def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) 
     if resume is not None and not saved and is_traced(resume):
         stays = {key: first.state[key] for key in ("progress.status", "progress.afresh")}
         return dataclasses.replace(result, state=result.state | stays)
-    return _with(result, {key: second.state[key] for key in blank}, handed)
+    return _with(result, {key: second.state[key] for key in blank}, handed, until)
 
 
 def _constant(tree: Any) -> Any:
@@ -99,8 +108,9 @@ def _handed_over(state: Any, like: Any, own: dict[str, Any], stalled: Any) -> di
     return states.fitted(shared | own | {settings: state[states.saved_settings(state)[0]]}, like)
 
 
-def _with(result: Result, own: dict[str, Any], begun: Any) -> Result:
-    entries = {_SECOND + key: entry for key, entry in own.items()} | {_BEGUN: jnp.asarray(begun)}
+def _with(result: Result, own: dict[str, Any], begun: Any, until: Any) -> Result:
+    own = own | {"begun": jnp.asarray(begun), "until": jnp.asarray(until)}
+    entries = {_SECOND + key: entry for key, entry in own.items()}
     return dataclasses.replace(result, state=result.state | entries)
 
 

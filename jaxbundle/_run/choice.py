@@ -15,7 +15,7 @@ from .plan import source
 
 # This very object stands for `method=None`, also inside a method that wraps it.
 DEFAULT = ProximalBundle()
-# With fewer variables a bundle needs fewer calls, and its step is compiled once for all functions.
+# From here Newton wins on every family measured, by enough to pay for compiling each function.
 _MANY = 64
 # Each array of kinks is compiled apart, so a long Python loop over terms would take minutes.
 _MOST_KINKS = 64

@@ -45,7 +45,7 @@ def _largest(A: np.ndarray, y: np.ndarray) -> Callable[..., Array]:
     return lambda w, _=None: jnp.abs(A @ w - y).max() + 0.1 * w @ w
 
 
-def session(kind: str, clock: Callable[[], float] = time.perf_counter) -> None:
+def notebook(kind: str, clock: Callable[[], float] = time.perf_counter) -> None:
     """Print the seconds of each of the EVENTS, or of the first solve of "optimistix"."""
     x0, one, other = jnp.zeros(5), _fit(0), _fit(1)
     if kind == "optimistix":
@@ -59,7 +59,7 @@ def session(kind: str, clock: Callable[[], float] = time.perf_counter) -> None:
 
 
 def first_answers(rounds: int = 3, clock: str = "perf_counter") -> str:
-    code = "import time; from benchmarks import latency; latency.session({!r}, time.{})"
+    code = "import time; from benchmarks import latency; latency.notebook({!r}, time.{})"
     kinds = ["optimistix", *KINDS]
     runs = [[in_new_process(code.format(kind, clock)) for kind in kinds] for _ in range(rounds)]
     (peer,), *ours = (np.min(times, 0) for times in zip(*runs, strict=True))

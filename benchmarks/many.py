@@ -1,8 +1,8 @@
 """`SemismoothNewton` as the variables grow: where it overtakes the bundle, and how it scales."""
 
 import functools
-import resource
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -56,7 +56,11 @@ def denoise(side: int) -> None:
     results: list[jb.Result] = []
     jb.minimize(fun, y, max_evals=1)
     time = once(lambda: results.append(jb.minimize(fun, y)))
-    (result,), peak = results, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # `getrusage` would include the peak of the parent process.
+    (result,), peak = (
+        results,
+        int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]),
+    )
     print(int(result.success), int(result.nfev), products(result), time, peak / 2**20)
 
 

@@ -10,16 +10,12 @@ import numpy as np
 from jax import Array
 
 from . import fits, peers
+from .fits import fit
 from .report import markdown, once, relative_error, seconds
 
 # (rows, columns): the size of our batch, and of its first part, which the slower peers get.
 SIZES = {(30, 3): (1024, 128), (100, 10): (1024, 64), (500, 30): (64, 8)}
 LEVELS = {"float64": 1e-6, "float32": 1e-4}
-
-
-def fit(kind: str, a: Array, y: Array) -> tuple[Array, Array, Array]:
-    result = fits.solve(a, y, kind)
-    return result.fun, result.success, result.nfev
 
 
 def _compiled(fun: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], float]:

@@ -45,3 +45,8 @@ def by_highs(kind: str, a: np.ndarray, y: np.ndarray) -> float:
         return -linprog(-np.ones(len(y)), A_eq=a.T * y, b_eq=zeros, bounds=(0, 1)).fun
     rows = np.vstack([np.hstack([a.T, -a.T]), np.ones(2 * len(y))])
     return -linprog(np.concatenate([-y, y]), A_eq=rows, b_eq=np.append(zeros, 1)).fun
+
+
+def fit(kind: str, a: Array, y: Array) -> tuple[Array, Array, Array]:
+    result = solve(a, y, kind)
+    return result.fun, result.success, result.nfev

@@ -13,7 +13,7 @@ from jax import lax
 from jaxbundle._run import batching
 
 from . import fits
-from .batches import fit
+from .fits import fit
 from .report import markdown, seconds
 
 

@@ -89,6 +89,13 @@ def refine(
         fresh = dot(found.weights, jnp.where(last.kept, strain, 0)) <= 2 * _AGREEMENT
         done = moves >= jnp.where(fresh, 1 + calculus.curves, _PATIENCE)
         scouts = noise((size, problem.size), last.number, reach.dtype)
+        # With a piece missing, x slides far along an edge. Stay, and send a scout that way.
+        x, step = last.samples.x, (found.x - last.samples.x) / reach
+        rise = calculus.value(calculus.data, found.x) - calculus.value(calculus.data, x)
+        slid = rise > floor**0.5 * found.scale
+        found = found._replace(x=jnp.where(slid, x, found.x))
+        scouts = jnp.where(slid, scouts.at[0].set(ratio(step, jnp.abs(step).max())), scouts)
+        moves, values, done = moves * counter(~slid), values * counter(~slid), done & ~slid
         samples, kept = _resample(calculus, problem, found, last.samples.x, scouts, reach)
         return _Round(settled, probes, (moves, values), samples, kept, last.number + 1, done)
 

@@ -110,9 +110,12 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         proposal = proposal._replace(
             point=point, status=jnp.where(afresh, RUNNING, proposal.status)
         )
+    # A gap of exactly 0 is luck, and proves no `tol` of which even 100 are lost in rounding f.
+    lost = 400 * problem.tol * (1 + jnp.abs(answer.value)) < problem.eps * jnp.abs(answer.value)
     status = first_status(
         (progress.afresh & ~answer.finite, Status.NOT_FINITE),
         (_ran_away(problem, best, first_value, proposal.status), Status.UNBOUNDED),
+        ((proposal.status == Status.CONVERGED) & lost, Status.PRECISION_LIMIT),
         (proposal.status != RUNNING, proposal.status),
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )

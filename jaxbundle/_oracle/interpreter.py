@@ -58,7 +58,7 @@ def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]
     if name == "eigh":
-        operands = [kinks.mirrored(*operands, lower=params["lower"])]
+        operands = [kinks.mirrored(operands[0], params["lower"])]
     if compat.calls(equation, "hypot"):  # its rule is NaN at 0
         return _call(called, *operands)
     nested = (e for jaxpr in compat.inner(equation) for e in compat.equations(jaxpr))

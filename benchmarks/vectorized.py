@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbundle._run import batching
+from jaxbundle._execute import batching
 
 from . import fits
 from .fits import fit

@@ -123,6 +123,10 @@ def as_rows(linear: list[LinearConstraint], layout: Layout) -> Rows | None:
     return Rows(jnp.concatenate([normals for normals, _ in parts]), jnp.concatenate(limits))
 
 
+def spans(linear: list[LinearConstraint]) -> tuple[tuple[int, bool, bool], ...]:
+    return tuple((len(c.A), c.lower is not None, c.upper is not None) for c in linear)
+
+
 def excess(nonlinear: list[NonlinearConstraint], x: Any) -> Array:
     """The largest violation, or 0."""
     found = jnp.zeros(1, jnp.float32)

@@ -11,11 +11,9 @@ from . import _constraints
 from ._core import bounds as boxes
 from ._core.variables import Layout, as_arrays
 from ._methods.parts.base import Method, check_choice, check_count, check_real
-from ._methods.parts.penalty import ExactPenalty
 from ._result import Result
 from ._run import choice, relay
 from ._run.call import read
-from ._run.launch import launch
 from ._run.plan import Inputs, Plan
 
 
@@ -102,7 +100,7 @@ def minimize(
     limit = min(limit, np.iinfo(np.int32).max)
     plan = Plan(
         layout=layout,
-        method=ExactPenalty(method) if nonlinear else method,
+        method=method,
         convex=bool(convex),
         history=history,
         history_length=limit if history else 0,
@@ -119,10 +117,7 @@ def minimize(
         recover_primal=bool(recover_primal),
         most_groups=method._most_groups(layout.size) if sum_terms else 0,
     )
-    if free and choice.prefers_newton(call, resume):
-        return relay.launch(choice.with_newton(call), call, limit, resume, bool(progress))
-    choice.check_readable(call)
-    return launch(call, limit, relay.first_leg(resume), bool(progress))
+    return relay.run(call, choice.legs(call, free, resume), limit, resume, bool(progress))
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -17,17 +17,18 @@ from ._methods.parts.confirmed import lost
 from ._minimize import check_flag, checked_method
 from ._model import trial
 from ._model.gauge import magnitude
-from ._run import driver, migration
-from ._run import state as states
+from ._run import driver
 from ._run.driver import Progress
 from ._status import RUNNING
+from ._store import migration
+from ._store import state as states
 
 if TYPE_CHECKING:
     import optax
 
 
 class BundleState(NamedTuple):
-    solver: dict[str, Array]  # in the saved form of `_run.state`
+    solver: dict[str, Array]  # in the saved form of `_store.state`
     best_params: Any
 
 
@@ -103,7 +104,9 @@ def as_optax(
 
         @sharding.uniformly
         def advance(problem: Problem, progress: Progress, answer: Any, inside: Array) -> Progress:
-            best = driver.keep_best(problem, progress, answer, answer.value, None)
+            best = driver.keep_best(
+                method._manner(), problem, progress, (answer, answer.value, None)
+            )
             progress = select(inside, progress._replace(best=best), progress)
             return lax.cond(
                 inside & (progress.status == RUNNING),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks import data
-from jaxbundle._run.migration import FORMAT
+from jaxbundle._store.migration import FORMAT
 
 STATES = Path(__file__).parent / "states"
 needs_data = pytest.mark.skipif(not data.available(), reason=data.MISSING)

@@ -8,7 +8,7 @@ import pytest
 import jaxbundle as jb
 from benchmarks import fits, vectorized
 from benchmarks.report import relative_error
-from jaxbundle._run import batching
+from jaxbundle._execute import batching
 
 from .support import optimized
 

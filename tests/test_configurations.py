@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxbundle as jb
 from jaxbundle import regularizers
-from jaxbundle._run import fusion
+from jaxbundle._execute import fusion
 
 from .test_contract import METHODS
 

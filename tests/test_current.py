@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbundle as jb
-from jaxbundle._run import cache
+from jaxbundle._execute import cache
 
 from .support import compilations
 

@@ -28,7 +28,6 @@ def misfit(x, A, y):
     [
         (misfit, (pd.DataFrame(A), Y), r"args\[0\] is a DataFrame.*args\[0\].to_numpy\(\)"),
         (misfit, (A, pd.Series(Y)), r"args\[1\] is a Series.*args\[1\].to_numpy\(\)"),
-        (misfit, (scipy.sparse.csr_array(A), Y), r"args\[0\] is a csr_array.*from_scipy_sparse"),
         (lambda x, d: jnp.dot(d["A"], x)[0], {"A": pd.DataFrame(A)}, r"args\[0\]\['A'\] is a Data"),
         (misfit, [A, Y], r"args is a list.*tuple\(args\)"),
         (jb.oracle(lambda x, A, y: 0), [A, Y], "args is a list"),

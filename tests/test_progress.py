@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbundle as jb
-from jaxbundle._run import batching
+from jaxbundle._execute import batching
 
 tqdm = pytest.importorskip("tqdm.std")
 

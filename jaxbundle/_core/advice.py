@@ -39,21 +39,13 @@ def _on_tracing(error: TypeError, args: tuple[Any, ...], name: str) -> Iterator[
     converted = isinstance(error, TracerArrayConversionError)
     for path, leaf in jax.tree.leaves_with_path(args):
         kind, where = type(leaf).__name__, f"args{jax.tree_util.keystr(path)}"
-        if (remedy := _remedy(leaf)) and (converted or kind in str(error)):
-            passed = remedy.format(where)
+        if hasattr(leaf, "to_numpy") and (converted or kind in str(error)):
+            passed = f"{where}.to_numpy()"
             yield f"{where} is a {kind}, which JAX cannot compute with. Pass {passed} in its place."
     if converted:
         yield _NUMPY.format(name=name) + (_HOST if name == "fun" else "")
     elif isinstance(error, ConcretizationTypeError):
         yield _PYTHON.format(name=name)
-
-
-def _remedy(leaf: Any) -> str | None:
-    if hasattr(leaf, "to_numpy"):
-        return "{0}.to_numpy()"
-    if hasattr(leaf, "tocoo"):
-        return "jax.experimental.sparse.BCOO.from_scipy_sparse({0}) or {0}.toarray()"
-    return None
 
 
 def _takes_one_argument(fun: Any) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 # In the newest JAX a jaxpr holds its constants, and the closed kind is on its way out.
 _CLOSED: Any = getattr(core, "ClosedJaxpr", Jaxpr)
@@ -89,6 +89,29 @@ def inner(equation: JaxprEqn) -> Iterator[Jaxpr]:
     if is_object(equation) and called(equation) is not None:
         return iter([bare(called(equation))])
     return core.jaxprs_in_params(equation.params)
+
+
+def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> Sequence[Any]:
+    results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return results if primitive.multiple_results else [results]
+
+
+def evaluate(closed: Any, *operands: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(bare(closed), consts(closed), *operands)
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are carried.
+
+    JAX's versions store these counts differently, but slices have one axis less in all.
+    """
+    body = equation.params["jaxpr"]
+
+    def whole(atoms: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.shape for a, b in zip(atoms, inner, strict=True))
+
+    carried = whole(equation.outvars, body.out_avals)
+    return whole(equation.invars, body.in_avals) - carried, carried
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:

@@ -40,6 +40,12 @@ class Problem:
     # Cheap steps matter more than the proof of a stop, as in training.
     frugal: bool = dataclasses.field(default=False, metadata={"static": True})
     objective: Any = None  # the traced function, for a method that reads its kinks
+    prepared: Any = None  # by the method, once for each solve
+    # For each linear constraint: its number of rows, and whether `rows` holds them once for a
+    # lower limit and once for an upper one.
+    spans: tuple[tuple[int, bool, bool], ...] = dataclasses.field(
+        default=(), metadata={"static": True}
+    )
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from . import compat
+from . import compat, wide
 
 T = TypeVar("T")
 
@@ -125,7 +125,8 @@ def _evaluate(closed: Any, axes: frozenset[Any], *args: Any) -> list[Any]:
         if (inner := compat.called(equation)) is not None:
             results = _evaluate(inner, axes, *operands)
         else:
-            params = {key: retyped(value) for key, value in equation.params.items()}
+            with jax.enable_x64(wide.is_enabled() or wide.called(equation) is not None):
+                params = {key: retyped(value) for key, value in equation.params.items()}
             results = primitive.bind(*operands, **primitive.get_bind_params(params))
             results = results if primitive.multiple_results else [results]
         values.update(zip(equation.outvars, results, strict=True))

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import Array
 
 from .._core import compat, sharding
+from .._execute.batching import batchable
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ def one_by_one(fun: Callable[[], T]) -> T:
     if not meshes[0].manual_axes and not all(mesh.empty for mesh in meshes):
         # It was traced on a mesh, and `by_device` may run it in a shard_map.
         evaluate = sharding.portable(evaluate, *closed.consts)
-    found = _batchable(evaluate)(*closed.consts)
+    found = batchable(evaluate, evaluate, evaluate)(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -50,27 +50,3 @@ def prepared(make: Callable[[], Sequence[Callable[[Array], Array]]], like: Array
 
     found = one_by_one(arrays)
     return [functools.partial(call, *pair) for pair in zip(jaxprs, found, strict=True)]
-
-
-def _batchable(fun: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
-    batchable = custom_vmap(fun)
-
-    @batchable.def_vmap
-    def _(size: int, batched: list[bool], *arrays: Any) -> tuple[list[Any], list[bool]]:
-        def share(lanes: Sequence[Any], shared: Sequence[Any]) -> list[Any]:
-            def lane(own: Sequence[Any]) -> list[Any]:
-                varying, common = iter(own), iter(shared)
-                return fun(*(next(varying if flag else common) for flag in batched))
-
-            return lax.map(lane, lanes) if jax.default_backend() == "cpu" else jax.vmap(lane)(lanes)
-
-        def spread(*arrays: Any) -> list[Any]:
-            lanes = [a for a, flag in zip(arrays, batched, strict=True) if flag]
-            shared = [a for a, flag in zip(arrays, batched, strict=True) if not flag]
-            return sharding.by_device(share, lanes, shared)
-
-        # An outer vmap meets this rule again, with the whole batch as its lane.
-        found = _batchable(spread)(*arrays)
-        return found, [True] * len(found)
-
-    return batchable

@@ -20,6 +20,7 @@ from .._newton.proof import Gap, Proof
 from .._newton.search import Centre
 from .._newton.smoothing import Smoothing
 from .._status import RUNNING, Status, first_status
+from .parts import base
 from .parts.base import Method, Proposal, Report
 
 # What the next evaluation is for: to see the centre under new multipliers, to try a Newton step,
@@ -134,6 +135,9 @@ class SemismoothNewton(Method[State]):
 
     def _reads(self) -> bool:
         return True
+
+    def _manner(self) -> base.Manner:
+        return base.Manner(clear_of_kinks=False, last_call=True)
 
     def _check(self, problem: Problem) -> None:
         if problem.objective is None:

@@ -14,6 +14,21 @@ def _is_traced(leaf: Any) -> bool:
     return isinstance(leaf, _TRACED) and not text
 
 
+def with_jax_sparse(args: Any) -> Any:
+    """The arguments, with each sparse matrix of SciPy's as one of JAX's."""
+
+    def convert(leaf: Any) -> Any:
+        if not type(leaf).__module__.startswith("scipy.sparse"):
+            return leaf
+        from jax.experimental.sparse import BCOO
+
+        entries = leaf.tocoo()
+        data = entries.data if entries.dtype.kind in "fc" else entries.data.astype(float)
+        return BCOO((data, np.stack(entries.coords, 1).astype(np.int32)), shape=entries.shape)
+
+    return jax.tree.map(convert, args)
+
+
 def split(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     """The traced leaves, and a function that builds the tree with others in their places."""
     leaves, structure = jax.tree.flatten(tree)

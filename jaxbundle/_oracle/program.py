@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._core import compat, sharding
-from . import interpreter
+from .._core import compat, sharding, wide
+from . import interpreter, originals
 from .fingerprint import fingerprint
 
 
@@ -81,9 +81,10 @@ def trace(
     Its data are the arrays that it reads, among those given or from anywhere else.
     """
     jaxpr, data, shapes, copies = _opened(fun, given, examples)
-    # The copies of a second trace are new, even if a library's cache keeps them alive too.
-    if any([_forget(copy()) for copy in copies]):
-        jaxpr, data, shapes, _ = _opened(fun, given, examples)
+    for place, copy in copies.items():
+        # A copy that outlives this trace is older than it, and misses any edit in place since.
+        if (original := originals.of(copy())) is not None:
+            data[place] = np.asarray(original, data[place].dtype).view()
     return Function(kind(jaxpr, jax.tree.structure(shapes)), data), shapes
 
 
@@ -96,8 +97,8 @@ def spend(fun: Callable[..., Any], *examples: Any) -> Function:
 
 def _opened(
     fun: Callable[..., Any], given: list[Any], examples: Sequence[Any]
-) -> tuple[Jaxpr, list[Any], Any, list[Any]]:
-    """The jaxpr, its data, its shapes, and weak references to JAX's copies of NumPy arrays."""
+) -> tuple[Jaxpr, list[Any], Any, dict[int, Any]]:
+    """The jaxpr, its data, its shapes, and weak references to the data that JAX may have copied."""
     # JAX remembers the trace of a function that it has seen, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(given, *examples)
     if any(map(_hides_arrays, closed.eqns)):
@@ -109,27 +110,18 @@ def _opened(
     data = {var: value for var, value in zip(inputs, values, strict=False) if id(var) in read}
     equations = [_with_inputs_for_numbers(equation, data) for equation in jaxpr.eqns]
     opened = jaxpr.replace(constvars=[], invars=[*data, *inputs[len(values) :]], eqns=equations)
-    narrowed = [] if jax.dtypes.canonicalize_dtype(float) == np.float64 else closed.consts
-    copies = [weakref.ref(const) for const in narrowed if isinstance(const, np.ndarray)]
+    narrowed = () if wide.is_enabled() else jaxpr.constvars
+    copies = {
+        place: weakref.ref(value)
+        for place, (var, value) in enumerate(data.items())
+        if isinstance(value, np.ndarray) and var in narrowed
+    }
     return opened, [_current(value, var.aval) for var, value in data.items()], shapes, copies
 
 
 def _current(value: Any, aval: Any) -> Any:
     on_host = isinstance(value, np.ndarray | np.generic | int | float | complex)
     return np.asarray(value, aval.dtype).view() if on_host else value
-
-
-def _forget(copy: np.ndarray | None) -> bool:
-    """Make JAX read a NumPy array anew, if its copy in 32 bits has outlived our trace.
-
-    Such a copy is older than the trace, and misses any edit in place since. JAX hands it out for
-    as long as it lives, and learns of its end through a weak reference, whose callback this runs.
-    """
-    references = [] if copy is None else weakref.getweakrefs(copy)
-    hooks = [r for r in references if type(r.__callback__).__module__ == "nanobind"]
-    for reference in hooks:
-        reference.__callback__(reference)
-    return bool(hooks)
 
 
 def _with_inputs_for_numbers(equation: JaxprEqn, data: dict[Any, Any]) -> JaxprEqn:

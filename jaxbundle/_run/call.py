@@ -20,8 +20,8 @@ from .._oracle import program as programs
 from .._oracle.host import Host
 from .._oracle.objective import Objective, Oracle
 from .._oracle.supplied import Supplied
-from . import options
-from .plan import OBJECTIVE, Inputs, Plan, starter
+from . import options, stepping
+from .plan import OBJECTIVE, Inputs, Plan
 
 
 class Call(NamedTuple):
@@ -41,6 +41,10 @@ class Call(NamedTuple):
             functions[OBJECTIVE] = programs.Function(self.objective.traced, self.data)
         plan = dataclasses.replace(self.plan, method=method)
         return self._replace(plan=plan, inputs=self.inputs._replace(functions=functions))
+
+    @property
+    def flat_type(self) -> Any:
+        return self.objective.traced.jaxpr.invars[-1].aval
 
     def oracle(self) -> tuple[Oracle, list[Any]]:
         """What the loop calls, and its data."""
@@ -73,6 +77,8 @@ def read(
     layout, needs, host = plan.layout, plan.method._needs(), None
     # A new view keeps JAX from using its copy of an array that was edited since.
     inputs = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, inputs)
+    if not (isinstance(fun, Supplied) and fun.host):
+        args = arguments.with_jax_sparse(args)
     given, merge = arguments.split((fun, args, nonlinear))
     if isinstance(fun, Supplied) and fun.host:
         if needs:
@@ -102,7 +108,7 @@ def read(
     eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
     plan = dataclasses.replace(plan, eps=eps, axes=axes, terms=objective.terms)
     given = [a.view() if isinstance(a, np.ndarray) else a for a in given]
-    return Call(plan, inputs, objective, data, given, host).using(plan.method)
+    return Call(plan, inputs, objective, data, given, host)
 
 
 def _flat_type(layout: Layout, axes: frozenset[Any]) -> Any:
@@ -123,4 +129,4 @@ def _first_point(plan: Plan, inputs: Inputs) -> jax.Array:
     linear = [] if is_traced(inputs.linear) else inputs.linear
     tol = None if is_traced(inputs.tol) else inputs.tol
     with jax.core.eval_context():
-        return starter(plan)(Inputs(x0, sides, linear, tol, {})).x0
+        return stepping.posed(plan, Inputs(x0, sides, linear, tol, {})).x0

@@ -1,17 +1,18 @@
-"""Which method runs where the user names none."""
+"""Which methods run, and in which order. docs/methods.md has the same table."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._kinks import landscape
 from .._kinks.reading import Reading, Unreadable
 from .._methods.parts.base import Method
+from .._methods.parts.penalty import ExactPenalty
 from .._methods.proximal_bundle import ProximalBundle
 from .._methods.semismooth_newton import SemismoothNewton
-from . import state as states
+from .._store import state as states
 from .call import Call
-from .plan import source
+from .plan import Plan, source
 
 # This very object stands for `method=None`, also inside a method that wraps it.
 DEFAULT = ProximalBundle()
@@ -19,6 +20,60 @@ DEFAULT = ProximalBundle()
 _MANY = 64
 # Each array of kinks is compiled apart, so a long Python loop over terms would take minutes.
 _MOST_KINKS = 64
+# Beyond this many variables a bundle proves no stop, and its derivatives need too large a matrix.
+_VERTEX = 2048
+
+
+class Leg(NamedTuple):
+    """A method that goes on where the one before it stalls."""
+
+    method: Method
+    compiled: bool = True  # also under `jit`, where it is not known whether it will be needed
+    differentiable: bool = True
+
+
+def legs(call: Call, free: bool, resume: Any) -> list[Leg]:
+    """The methods for this call. If it is not `free` to choose, that is the one that it names."""
+    named = call.plan.method
+    if named._reads() and call.objective.supplied:
+        raise refusal(named, Unreadable("it is an oracle, which shows no kinks"))
+    chosen = _default(call, _saver(resume)) if free else [Leg(_innermost(named))]
+    return [leg._replace(method=_dressed(call, leg.method)) for leg in chosen]
+
+
+def _default(call: Call, saver: Any) -> list[Leg]:
+    reading, size = _reading(call), call.plan.layout.size
+    if reading is None:
+        return [Leg(DEFAULT)]
+    hidden, few = reading.branches, size <= _VERTEX
+    all_hidden = hidden and reading.kinks == 0
+    # Among many local minima, the long trial steps of a bundle tend to find lower ones.
+    rugged = not call.plan.convex and (
+        landscape.is_layered(reading) or landscape.has_choices(reading)
+    )
+    # With every kink in sight a stall is rare, and the derivative of cuts would burden each solve.
+    newton = [Leg(SemismoothNewton()), Leg(DEFAULT, hidden or few, hidden and few)]
+    table = [
+        (isinstance(saver, SemismoothNewton), newton),
+        (size < _MANY or all_hidden or rugged or reading.kinks > _MOST_KINKS, [Leg(DEFAULT)]),
+        (True, newton),
+    ]
+    return next(row for applies, row in table if applies)
+
+
+def _reading(call: Call) -> Reading | None:
+    objective = call.objective
+    if objective.supplied or objective.recover_primal or objective.terms:
+        return None
+    try:
+        return source(objective.traced).reading
+    except Unreadable:
+        return None
+
+
+def refusal(method: Method, reason: Unreadable) -> ValueError:
+    name = type(_innermost(method)).__name__
+    return ValueError(f"{name} cannot read fun: {reason}. Use method=ProximalBundle()")
 
 
 def _innermost(method: Any) -> Any:
@@ -30,6 +85,11 @@ def _around(method: Any, inner: Method) -> Method:
     if not hasattr(method, "method"):
         return inner
     return dataclasses.replace(method, method=_around(method.method, inner))
+
+
+def _dressed(call: Call, method: Method) -> Method:
+    method = _around(call.plan.method, method)
+    return ExactPenalty(method) if call.objective.constrained else method
 
 
 def _kinds(base: Any) -> Iterator[type]:
@@ -44,47 +104,22 @@ def _saver(resume: Any) -> Any:
 
 
 def resolved(method: Method, resume: Any) -> tuple[Method, bool]:
-    """The method to trace `fun` for, and whether `SemismoothNewton` may take its place."""
+    """The method to trace `fun` for, and whether the default is free to choose another."""
     if _innermost(method) is not DEFAULT:
         return method, False
     saver = _saver(resume)
-    if isinstance(saver, Method) and not isinstance(saver, SemismoothNewton):
+    if isinstance(saver, Method) and not saver._reads():
         return _around(method, saver), False
     return method, True
 
 
-def reading(call: Call) -> Reading:
-    """Of the objective. It raises `Unreadable`, with the reason."""
-    objective = call.objective
-    if objective.supplied:
-        raise Unreadable("it is an oracle, which shows values and subgradients but no kinks")
-    return source(objective.traced).reading
+def takes_over(plan: Plan, resume: Any) -> bool:
+    """Whether a state that the method cannot open goes on from its best point.
 
-
-def check_readable(call: Call) -> None:
-    try:
-        if call.plan.method._reads():
-            reading(call)
-    except Unreadable as error:
-        message = f"SemismoothNewton cannot read fun: {error}. Use method=ProximalBundle()"
-        raise ValueError(message) from None
-
-
-def prefers_newton(call: Call, resume: Any) -> bool:
-    objective, resumed = call.objective, _saver(resume) is not None
-    if objective.recover_primal or objective.terms:
-        return False
-    if call.plan.layout.size < _MANY and not resumed:
-        return False
-    try:
-        found = reading(call)
-    except Unreadable:
-        return False
-    all_hidden = found.kinks == 0 and found.branches
-    # Among many local minima, the long trial steps of a bundle tend to find lower ones.
-    rugged = not call.plan.convex and (landscape.is_layered(found) or landscape.has_choices(found))
-    return resumed or not (all_hidden or rugged or found.kinks > _MOST_KINKS)
-
-
-def with_newton(call: Call) -> Call:
-    return call.using(_around(call.plan.method, SemismoothNewton()))
+    That holds among the default's methods: for a state of one that reads `fun`, whose entries
+    depend on the kinks that its release could find.
+    """
+    saver, method = _saver(resume), _innermost(plan.method)
+    same_promise = "".join(states.saved_settings(resume)).endswith(f"convex={plan.convex}")
+    chosen = method._reads() or method == DEFAULT
+    return isinstance(saver, Method) and saver._reads() and chosen and same_promise

@@ -1,8 +1,6 @@
 """The step around a method: it counts, records, and keeps the best point."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import memory, sharding
-from .._core.arrays import blank, counter, ratio, select, with_entry
+from .._core.arrays import counter, ratio, select, with_entry
 from .._core.problem import Answer, Problem, shortfall
 from .._core.stored import stored
-from .._methods.parts.base import Method, overtaken
+from .._methods.parts.base import Manner, Method, overtaken
 from .._model import gauge, trial
 from .._model.gauge import FINE, magnitude
-from .._oracle.objective import Oracle
 from .._result import History
 from .._status import RUNNING, Status, first_status
 
 # The answer for the method, and the value and the aux output for the user.
 Reply = tuple[Answer, Array, Any]
+# A gap of exactly 0 is luck. It proves no `tol` if this many of those are lost in rounding f: the
+# 100 that make a success false, with a margin of four.
+_LOST = 400
 _LEANER = "Leave method at its default, whose memory is linear in the number of variables"
 
 
@@ -57,17 +57,40 @@ class Run(NamedTuple):
     history: History | None
 
 
+@stored("progress history x0 tol checksum")
+class Saved(NamedTuple):
+    """A run, and what it was a run of."""
+
+    progress: Progress
+    history: History | None
+    x0: Array
+    tol: Array
+    checksum: Array
+
+
+def resumed(saved: Saved, problem: Problem, fresh: Run) -> tuple[Problem, Run]:
+    """The saved run; or the fresh one, if no call was made."""
+    valid, status = saved.progress.nfev > 0, saved.progress.status
+    # A verdict holds for its own tolerance only.
+    judged = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
+    status = jnp.where(judged & (saved.tol != problem.tol), RUNNING, status)
+    run = Run(saved.progress._replace(status=status), saved.history)
+    # The first call sets the method's state, whatever it was.
+    fresh = fresh._replace(progress=fresh.progress._replace(method=saved.progress.method))
+    return problem.starting_at(jnp.where(valid, saved.x0, problem.x0)), select(valid, run, fresh)
+
+
 def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: Any) -> Progress:
     """The state before the first call. Only the shapes of the last three arguments matter."""
     x0, zero = problem.x0, jnp.zeros_like(answer.value)
-    empty = ~trial.feasible(problem, x0, slack=1e3)
+    empty = ~(trial.feasible(problem, x0, slack=1e3) | method._manner().verbatim)
     if problem.box is not None:
         empty |= ~(problem.box.lower <= problem.box.upper).all()
     best = Best(x0, jnp.full_like(value, jnp.nan), aux, zero, zero, x0)
     status = first_status(
         (~jnp.isfinite(x0).all() & ~empty, Status.NOT_FINITE), (empty, Status.INFEASIBLE)
     )
-    state = blank(sharding.uniformly(method._init), problem, answer)
+    state = method._blank(problem, answer)
     for leaf in jax.tree.leaves(state):
         memory.check(f"method={method!r}", leaf.shape, leaf.dtype, _LEANER)
     return Progress(
@@ -75,19 +98,25 @@ def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: A
     )
 
 
-def keep_best(problem: Problem, progress: Progress, answer: Answer, value: Array, aux: Any) -> Best:
-    best = progress.best
-    short = shortfall(problem, answer)
-    excess = short if answer.excess is None else answer.excess
+def keep_best(manner: Manner, problem: Problem, progress: Progress, reply: Reply) -> Best:
+    (answer, value, _), best = reply, progress.best
+    new = _as_best(problem, progress, reply)
     # At the end, the point on the bounds wins a tie. One with exact zeros may cost `tol`.
     tie = jnp.zeros_like(value)
-    if problem.objective is not None:
+    if manner.last_call:
         size = gauge.magnitude(answer.value, progress.first_value - answer.value)
         tie = (problem.tol * size).astype(value.dtype)
     lower = jnp.where(progress.status == RUNNING, value < best.value, value <= best.value + tie)
-    better = (short < best.shortfall) | ((short == best.shortfall) & lower)
-    better = (progress.nfev == 0) | (jnp.isfinite(value) & jnp.isfinite(excess) & better)
-    return select(better, Best(answer.point, value, aux, excess, short, progress.on_bounds), best)
+    better = (new.shortfall < best.shortfall) | ((new.shortfall == best.shortfall) & lower)
+    finite = jnp.isfinite(value) & jnp.isfinite(new.excess)
+    return select((progress.nfev == 0) | (finite & (better | jnp.isnan(best.value))), new, best)
+
+
+def _as_best(problem: Problem, progress: Progress, reply: Reply) -> Best:
+    answer, value, aux = reply
+    short = shortfall(problem, answer)
+    excess = short if answer.excess is None else answer.excess
+    return Best(answer.point, value, aux, excess, short, progress.on_bounds)
 
 
 def advance(method: Method, problem: Problem, progress: Progress, answer: Answer) -> Progress:
@@ -102,6 +131,10 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     state, proposal = method._propose(problem, state)
     first_value = jnp.where(first, answer.value, progress.first_value)
     best, afresh = progress.best, jnp.asarray(False)
+    nfev, nit = progress.nfev + 1, progress.earlier_nit + proposal.descents
+    if method._manner().verbatim:
+        point, status, earlier = proposal.point, proposal.status, progress.earlier_nit
+        return Progress(state, point, point, status, nfev, nit, first_value, best, afresh, earlier)
     if not problem.convex and answer.excess is None:
         minorant = method._report(problem, state).minorant
         least = best.value.astype(first_value.dtype)
@@ -110,8 +143,7 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         proposal = proposal._replace(
             point=point, status=jnp.where(afresh, RUNNING, proposal.status)
         )
-    # A gap of exactly 0 is luck, and proves no `tol` of which even 100 are lost in rounding f.
-    lost = 400 * problem.tol * (1 + jnp.abs(answer.value)) < problem.eps * jnp.abs(answer.value)
+    lost = _LOST * problem.tol * (1 + jnp.abs(answer.value)) < problem.eps * jnp.abs(answer.value)
     status = first_status(
         (progress.afresh & ~answer.finite, Status.NOT_FINITE),
         (_ran_away(problem, best, first_value, proposal.status), Status.UNBOUNDED),
@@ -124,7 +156,7 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     allowance = jnp.where(
         answer.finite, ratio(problem.tol * size / 32, jnp.abs(answer.slope).sum()), 0
     )
-    if problem.objective is not None:  # whose envelopes have no pieces to tell apart
+    if not method._manner().clear_of_kinks:
         allowance = jnp.zeros_like(allowance)
     if proposal.last is not None:
         last = problem.layout.round(proposal.last)
@@ -132,7 +164,6 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     point, on_bounds = map(
         problem.layout.round, trial.nudge(problem, point, best.point, allowance, progress.nfev)
     )
-    nfev, nit = progress.nfev + 1, progress.earlier_nit + proposal.descents
     earlier = jnp.where(afresh, nit, progress.earlier_nit)
     return Progress(state, point, on_bounds, status, nfev, nit, first_value, best, afresh, earlier)
 
@@ -163,33 +194,52 @@ def next_point(progress: Progress) -> Array:
     return jnp.where(progress.status == RUNNING, progress.point, progress.best.on_bounds)
 
 
-def step(method: Method, problem: Problem, run: Run, reply: Reply) -> Run:
-    """The run after the oracle's reply at its next point."""
+def shown(manner: Manner, problem: Problem, progress: Progress) -> Array | bool:
+    """Whether the oracle is to be called at the next point. If not, any reply will do."""
+    if not manner.verbatim or problem.rows is None:
+        return True
+    return trial.feasible(problem, progress.point, slack=4)
+
+
+def step(method: Method, problem: Problem, run: Run, reply: Reply, called: Array | bool) -> Run:
+    """The run after the oracle's reply at its next point, which `shown` said was `called`."""
     (before, history), (answer, value, _) = run, reply
-    after = sharding.uniformly(functools.partial(_learn, method))(problem, before, *reply)
+    learn = functools.partial(_learn_verbatim if method._manner().verbatim else _learn, method)
+    after = sharding.uniformly(learn)(problem, before, reply, jnp.asarray(called))
     if history is not None:
         entry = History(value, after.nit > before.nit, answer.point, answer.slope)
         if history.x is None:
             entry = entry._replace(x=None, subgradient=None)
+        if called is not True:
+            entry = select(called, entry, jax.tree.map(lambda a: a[-1], history))
         history = jax.tree.map(lambda a, new: with_entry(a, before.nfev, new), history, entry)
     return Run(after, history)
 
 
-def _learn(
-    method: Method, problem: Problem, before: Progress, answer: Answer, value: Array, aux: Any
-) -> Progress:
-    after = before._replace(best=keep_best(problem, before, answer, value, aux))
+def _learn(method: Method, problem: Problem, before: Progress, reply: Reply, _: Array) -> Progress:
+    after = before._replace(best=keep_best(method._manner(), problem, before, reply))
 
     def go_on() -> Progress:
-        return advance(method, problem, after, answer)
+        return advance(method, problem, after, reply[0])
 
     def finish() -> Progress:
         best = after.best._replace(on_bounds=after.best.point)
         return after._replace(best=best, nfev=after.nfev + 1)
 
-    if problem.box is None and problem.objective is None:
+    if problem.box is None and not method._manner().last_call:
         return go_on()
     return lax.cond(before.status == RUNNING, go_on, finish)
+
+
+def _learn_verbatim(
+    method: Method, problem: Problem, before: Progress, reply: Reply, called: Array
+) -> Progress:
+    answer = reply[0]._replace(point=before.point, finite=reply[0].finite & called)
+    reply = answer, jnp.where(called, reply[1], jnp.nan), reply[2]
+    best = keep_best(method._manner(), problem, before, reply)
+    after = advance(method, problem, before._replace(best=best), answer)
+    best = select(after.status == Status.CONVERGED, _as_best(problem, before, reply), best)
+    return after._replace(best=best, nfev=before.nfev + counter(called))
 
 
 def due(progress: Progress, limit: Array) -> Array:
@@ -197,37 +247,3 @@ def due(progress: Progress, limit: Array) -> Array:
     off_bounds = (progress.best.on_bounds != progress.best.point).any()
     wanted = (progress.status == RUNNING) | ((progress.status == Status.CONVERGED) & off_bounds)
     return wanted & (progress.nfev < limit)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Driver:
-    """The steps as one compiled loop."""
-
-    equipped: Callable[[Problem, Any], tuple[Method, Problem]]
-    objective: Oracle
-    ported: Callable[..., Run] | None = None  # `advanced`, traced to run on another mesh
-
-    def advanced(self, problem: Problem, functions: Any, run: Run, reply: Reply) -> Run:
-        return step(*self.equipped(problem, functions), run, reply)
-
-    def run(
-        self,
-        problem: Problem,
-        data: list[Any],
-        run: Run,
-        limit: Array,
-        notify: Callable[[Array, Array], None] | None = None,
-    ) -> Run:
-        """Go on until the method stops, or until `limit` calls are made.
-
-        `data` holds the functions of the method, and the data of the objective.
-        """
-
-        def call(run: Run) -> Run:
-            reply = self.objective(data[1], next_point(run.progress))
-            after = (self.ported or self.advanced)(problem, data[0], run, reply)
-            if notify is not None:
-                notify(due(run.progress, limit).astype(jnp.int32), after.progress.best.value)
-            return after
-
-        return lax.while_loop(lambda run: due(run.progress, limit), call, run)

@@ -1,92 +1,95 @@
-"""Run a call: step by step from Python, or under a transformation as one compiled loop."""
+"""Run one method: step by step from Python, or under a transformation as one compiled loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from .._core.tracing import is_eager, is_traced
+from .._core.tracing import is_eager
+from .._execute.cache import cached
 from .._oracle.objective import Oracle
 from .._result import Result
-from . import migration, solve, stepping
-from . import state as states
-from .cache import cached
+from . import solve, stepping
 from .call import Call
-from .plan import Plan
-from .progress import Bar, require_tqdm
+from .driver import Saved
+from .plan import Inputs, Plan
+from .progress import Bar
 
 
-# The guard is for transfers by mistake. A solve reads its status and sends its limits on purpose.
-@jax.transfer_guard("allow")
-def launch(call: Call, limit: Any, resume: Any, progress: bool) -> Result:
-    """Go on from `resume`, or from x0, until the method stops or `limit` calls are made in all."""
-    if progress:
-        require_tqdm()
-    oracle, data = call.oracle()
-    state = None if resume is None else _checked(call, oracle, data, resume)
-    return run(call, oracle, data, state, limit, progress)
+class Launch:
+    """A call with its method, ready to run."""
+
+    def __init__(self, call: Call) -> None:
+        self.call = call
+        self._oracle, self._data = call.oracle()
+
+    def run(self, saved: Saved | None, limit: Any, progress: bool) -> Result:
+        """Go on from `saved`, or from x0, until the method stops or `limit` calls are made in all.
+
+        The state of the result is a `Saved`.
+        """
+        call, oracle, data = self.call, self._oracle, self._data
+        leaves = jax.tree.leaves((call.inputs, data, saved))
+        if is_eager() and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+            if call.host is not None:  # which is called directly, and needs no ticket
+                data = data[: len(data) - len(call.host.arrays) - 1]
+            bar, arrays = Bar() if progress else None, (call.inputs, data, call.given, saved, limit)
+            return stepping.run(call.plan, oracle.answer, call.host, bar, *arrays)
+        try:
+            result = self._at_once(saved, limit, progress)
+            if oracle.line is not None and oracle.line.host is None:
+                _await(result.nfev)
+            return result
+        except (ValueError, jax.errors.JaxRuntimeError):
+            if call.host is not None and (error := call.host.error) is not None:
+                raise error from error.__cause__
+            raise
+
+    def _at_once(self, saved: Saved | None, limit: Any, progress: bool) -> Result:
+        call = self.call
+        arrays = call.inputs, self._data, call.given, saved, limit
+        if self._oracle.answer is call.objective:
+            return self._compiled(solve.solve, progress)(*arrays)
+        # The loop is shared, but derivatives must come from the rules that `fun` has now.
+        end = self._compiled(solve.constant, progress)(*arrays)
+        hosted = call.host.arrays if call.host else ()
+        return solve.attach(end, call.objective, [*call.data, *hosted])
+
+    def shapes(self) -> Saved:
+        """The shapes of the state, which most methods share between all functions."""
+        plan, inputs, oracle = self.call.plan, self.call.inputs, self._oracle
+        reply = cached(_tracer, solve.blank_reply, oracle, keep=oracle.reusable)
+        state = cached(_tracer, solve.blank_state, plan, _key(inputs), keep=inputs.reusable)
+        return state.eval_shape(inputs, reply.eval_shape(self._data, self.call.flat_type))
+
+    def belongs(self, saved: Saved) -> Array:
+        """Whether the state is one of this problem."""
+        return self._compiled(solve.belongs)(self.call.inputs, self._data, self.call.given, saved)
+
+    def _compiled(self, fun: Callable[..., Any], *progress: bool) -> Any:
+        plan, oracle, inputs = self.call.plan, self._oracle, self.call.inputs
+        # Options that are equal, as 1 and 1.0 are, may be spelled differently in the state.
+        key = fun, plan, oracle, progress, plan.settings(), _key(inputs)
+        return cached(_jit, *key, keep=oracle.reusable and inputs.reusable)
 
 
-def run(
-    call: Call, oracle: Oracle, data: list[Any], state: Any, limit: Any, progress: bool
-) -> Result:
-    """`launch`, from a state that is known to fit."""
-    leaves = jax.tree.leaves((call.inputs, data, state))
-    if is_eager() and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
-        return stepping.run(call, oracle, data, state, limit, Bar() if progress else None)
-    try:
-        result = _at_once(call, oracle, data, state, limit, progress)
-        if oracle.line is not None and oracle.line.host is None:
-            _await(result.nfev)
-        return result
-    except (ValueError, jax.errors.JaxRuntimeError):
-        if call.host is not None and (error := call.host.error) is not None:
-            raise error from error.__cause__
-        raise
+def _key(inputs: Inputs) -> Hashable:
+    """`jit` would keep the code for every program and shape that it has met."""
+    leaves, structure = jax.tree.flatten(inputs)
+    return structure, tuple(map(np.shape, leaves))
 
 
-def _at_once(
-    call: Call, oracle: Oracle, data: list[Any], state: Any, limit: Any, progress: bool
-) -> Result:
-    arrays = call.inputs, data, call.given, state, limit
-    if oracle.answer is call.objective:
-        return _compiled(solve.solve, call, oracle, progress)(*arrays)
-    # The loop is shared, but derivatives must come from the rules that `fun` has now.
-    end = _compiled(solve.constant, call, oracle, progress)(*arrays)
-    return solve.attach(end, call.objective, [*call.data, *(call.host.arrays if call.host else ())])
+def _tracer(fun: Callable[..., Any], first: Any, *_: Any) -> Any:
+    return jax.jit(functools.partial(fun, first))
 
 
-def _compiled(fun: Callable[..., Any], call: Call, oracle: Oracle, *progress: bool) -> Any:
-    keep = oracle.reusable and call.inputs.reusable
-    # Options that are equal, as 1 and 1.0 are, may be spelled differently in the state.
-    return cached(_jit, fun, call.plan, call.plan.settings(), oracle, *progress, keep=keep)
-
-
-def _jit(fun: Callable[..., Any], plan: Plan, _: str, oracle: Oracle, *progress: bool) -> Any:
+def _jit(fun: Callable[..., Any], plan: Plan, oracle: Oracle, progress: Any, *_: Any) -> Any:
     bar = [Bar() if wanted else None for wanted in progress]
     return jax.jit(functools.partial(fun, plan, oracle, *bar))
-
-
-def state_shapes(call: Call, oracle: Oracle, data: list[Any]) -> dict[str, Any]:
-    return _compiled(solve.blank_state, call, oracle).eval_shape(call.inputs, data)
-
-
-def _checked(call: Call, oracle: Oracle, data: list[Any], resume: Any) -> dict[str, Any]:
-    """A state that is safe to go on from. Traced values cannot raise, and so start afresh."""
-    migration.format_of(resume, "resume")
-    state = states.fitted(dict(resume), state_shapes(call, oracle, data))
-    belongs = _compiled(solve.belongs, call, oracle)(call.inputs, data, call.given, state)
-    if is_traced(belongs):
-        return states.discarded(state, keep=belongs)
-    if not belongs:
-        raise ValueError(
-            "resume is the state of another fun, or of other args, bounds or constraints. "
-            "To start a new problem from an old solution, pass it as x0."
-        )
-    return state
 
 
 def _await(nfev: Array) -> None:

@@ -14,7 +14,7 @@ from .._model import terms as sums
 from .._model import trial
 from .._result import Result
 from .._status import RUNNING, Status
-from .driver import Best, Run
+from .driver import Best, Saved
 
 
 def _certificate(
@@ -43,8 +43,8 @@ def _certificate(
     return jnp.where(jnp.isfinite(gap), minorant.slope, 0), error.astype(best.value.dtype), primal
 
 
-def result(problem: Problem, run: Run, report: Report, state: Any, terms: int) -> Result:
-    progress, history = run
+def result(problem: Problem, saved: Saved, report: Report, terms: int) -> Result:
+    progress, history = saved.progress, saved.history
     best, layout = progress.best, problem.layout
     slope, error, primal = _certificate(problem, best, report, terms)
     if history is not None and history.x is not None:
@@ -62,5 +62,5 @@ def result(problem: Problem, run: Run, report: Report, state: Any, terms: int) -
         violation=jnp.maximum(best.excess, trial.violation(problem, best.point)),
         primal=primal,
         history=history,
-        state=state,
+        state=saved,  # type: ignore[arg-type]
     )

@@ -1,29 +1,33 @@
-"""A solve apart from its objective: what selects its code, its arrays, and its start."""
+"""A solve apart from its objective: what selects its code, its arrays, and its parts."""
 
+import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from .. import _constraints
 from .._core import bounds as boxes
 from .._core import sharding
 from .._core.problem import Problem, default_tol
 from .._core.variables import Layout
+from .._execute.cache import cached
 from .._kinks.composite import Composite, Source
-from .._methods.parts.base import Method
+from .._kinks.reading import Unreadable
+from .._methods.parts.base import Method, Report
 from .._model import trial
 from .._oracle.program import Function, Program
-from . import options
-from . import state as states
-from .cache import cached
+from .._result import Result
+from .._store import state as states
+from . import driver, options, outcome
+from .driver import Reply, Run, Saved
 
 # The key of the objective among the functions of a method that reads it.
 OBJECTIVE = "objective"
+
+Functions = dict[str, Function]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,13 +45,44 @@ class Plan:
         """What a saved state must agree with."""
         return states.settings(self.method, self.convex)
 
-    def equipped(self, problem: Problem, functions: dict[str, Function]) -> tuple[Method, Problem]:
+    def start(self, problem: Problem, functions: Functions, reply: Reply) -> Run:
+        """The run before its first call. Only the shapes of the reply matter."""
+        with self._equipped(problem, functions) as (method, problem):
+            method._check(problem)
+            return driver.start(method, problem, reply, self.history, self.history_length)
+
+    def prepared(self, problem: Problem, functions: Functions) -> Any:
+        with self._equipped(problem, functions) as (method, problem):
+            return sharding.uniformly(method._prepare)(problem)
+
+    def step(self, problem: Problem, functions: Functions, prepared: Any, *rest: Any) -> Run:
+        """`driver.step`, whose other arguments follow."""
+        with self._equipped(problem, functions) as (method, problem):
+            return driver.step(method, dataclasses.replace(problem, prepared=prepared), *rest)
+
+    def finish(
+        self, problem: Problem, functions: Functions, run: Run, checksum: Array
+    ) -> tuple[Result, Report]:
+        """The result, whose state is still a `Saved`."""
+        with self._equipped(problem, functions) as (method, problem):
+            report = method._report(problem, run.progress.method)
+        saved = Saved(*run, problem.x0, problem.tol, checksum)
+        return outcome.result(problem, saved, report, self.terms), report
+
+    @contextlib.contextmanager
+    def _equipped(self, problem: Problem, functions: Functions) -> Iterator[tuple[Method, Problem]]:
         """The method and the problem, each with the traced functions that belong to it."""
         functions = dict(functions)
         if (objective := functions.pop(OBJECTIVE, None)) is not None:
             composite = Composite(source(objective.program), objective.data)
             problem = dataclasses.replace(problem, objective=composite)
-        return options.restored(self.method, functions), problem
+        try:
+            yield options.restored(self.method, functions), problem
+        except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as error:
+            # No list could say which functions a method is able to expand. Tracing finds out.
+            if objective is None or isinstance(error, Unreadable):
+                raise
+            raise Unreadable(f"{type(error).__name__}: {error}") from error
 
 
 def source(program: Program) -> Source:
@@ -62,31 +97,30 @@ class Inputs(NamedTuple):
     sides: Any
     linear: list[Any]
     tol: Any
-    functions: dict[str, Function]  # that the method's step evaluates
+    functions: Functions  # that the method's step evaluates
 
     @property
     def reusable(self) -> bool:
         return all(function.program.reusable for function in self.functions.values())
 
 
-def pose(layout: Layout, convex: bool, eps: float, inputs: Inputs) -> Problem:
-    """The problem, with x0 projected onto the bounds and the linear constraints."""
+def pose(plan: Plan, inputs: Inputs, project: bool = True) -> Problem:
+    """The problem, with x0 inside the bounds. For most methods it meets the linear constraints."""
     with sharding.on_mesh(inputs):
-        inputs = sharding.replicated(inputs._replace(functions={}))
+        inputs, layout = sharding.replicated(inputs._replace(functions={})), plan.layout
         x0 = layout.flatten(inputs.x0)
-        tol = jnp.asarray(default_tol(eps) if inputs.tol is None else inputs.tol, x0.dtype)
+        tol = jnp.asarray(default_tol(plan.eps) if inputs.tol is None else inputs.tol, x0.dtype)
         box, rows = boxes.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
-        problem = Problem(x0, tol, box, rows, convex, eps, layout)
-        projected = sharding.uniformly(lambda problem: trial.project(problem, problem.x0))
-        start = layout.round(projected(lax.stop_gradient(problem)))
+        spans = _constraints.spans(inputs.linear)
+        problem = Problem(x0, tol, box, rows, plan.convex, plan.eps, layout, spans=spans)
+        move = trial.project if project and not plan.method._manner().verbatim else trial.clip
+        moved = sharding.uniformly(lambda problem: move(problem, problem.x0))
+        start = layout.round(moved(lax.stop_gradient(problem)))
         # The tangent of x0 stays attached, since a solve that stops early depends on it.
         return problem.starting_at(start + jnp.nan_to_num(x0 - lax.stop_gradient(x0)))
 
 
-def starter(plan: Plan) -> Callable[[Inputs], Problem]:
-    """`pose`, compiled."""
-    return cached(_starter, plan.layout, plan.convex, plan.eps)
-
-
-def _starter(*key: Any) -> Callable[[Inputs], Problem]:
-    return jax.jit(functools.partial(pose, *key))
+def checksum(given: Any, inputs: Inputs) -> Array:
+    """Of the arrays that a saved state must agree with."""
+    with sharding.on_mesh(inputs, given):
+        return states.checksum((given, inputs.sides, inputs.linear))

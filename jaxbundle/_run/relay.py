@@ -1,11 +1,11 @@
-"""The default for many variables: `SemismoothNewton`, and where that stalls a bundle after it.
+"""Run the chosen methods in turn: where one stalls, the next goes on from the best point.
 
-The two legs share the best point, the counts and the history. The state is that of the first, with
-the bundle's own entries under a prefix.
+They share that point, the counts and the history. Where the stall is known at once, as outside
+`jit`, the next method is traced and compiled only if it is needed.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,105 +13,150 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._core.arrays import select
 from .._core.tracing import is_eager, is_traced
+from .._kinks.reading import Unreadable
 from .._result import Result
 from .._status import RUNNING, Status
+from .._store import migration
+from .._store import state as states
+from .._store.state import Second
 from . import choice
-from . import launch as launching
-from . import state as states
 from .call import Call
+from .choice import Leg
+from .driver import Saved
+from .launch import Launch
+from .progress import require_tqdm
+from .stepping import on_device
 
-_OWN, _SECOND = "progress.method.", "then."
-# Beyond this many variables a bundle proves no stop, and its derivatives need too large a matrix.
-_VERTEX = 2048
-# In single precision, a stall with every kink in sight is nearly always rounding, which a bundle
+# In single precision, a stall with a certificate is nearly always rounding, which the next method
 # meets too. It gets this many calls.
 _TRIAL = 1000
 _NEVER = np.int32(np.iinfo(np.int32).max)
 
 
-def first_leg(resume: Any) -> Any:
-    """The state without the bundle's entries."""
-    if not isinstance(resume, Mapping):
-        return resume
-    return {key: entry for key, entry in resume.items() if not key.startswith(_SECOND)}
+def run(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress: bool) -> Result:
+    """Go on from `resume`, or from x0, until a method stops or `limit` calls are made in all."""
+    if progress:
+        require_tqdm()
+    if resume is not None:
+        migration.format_of(resume, "resume")
+    # The guards are for mistakes. A solve transfers its status, and holds NaN, on purpose.
+    with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
+        try:
+            return _in_turn(call, legs, limit, resume, progress)
+        except Unreadable as error:
+            if len(legs) == 1:
+                raise choice.refusal(legs[0].method, error) from error.__cause__
+    return run(call, legs[1:], limit, resume, progress)
 
 
-def launch(newton: Call, bundle: Call, limit: int, resume: Any, progress: bool) -> Result:
-    """Outside a transformation the second leg is compiled only if it is needed."""
-    hidden, few = choice.reading(newton).branches, newton.plan.layout.size <= _VERTEX
-    saved = {k.removeprefix(_SECOND): v for k, v in (resume or {}).items() if k.startswith(_SECOND)}
-    if not (hidden or few or saved or is_eager()):
-        return launching.launch(newton, limit, resume, progress)
-    begun, until = saved.pop("begun", np.False_), saved.pop("until", _NEVER)
-    first = launching.launch(newton, _where(begun, 0, limit), first_leg(resume), progress)
-    stalled = _stalled(first) & ~begun
+def _in_turn(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress: bool) -> Result:
+    first, others = Launch(call.using(legs[0].method)), legs[1:]
+    saved, belongs = (None, True) if resume is None else _opened(first, resume)
+    # A state that a loop carries must keep its entries, so it never gains those of a second method.
+    keeps = others and others[0].compiled and not is_traced(resume)
+    second = None
+    if others and resume is not None and states.has_second(resume):
+        second = states.second(resume, _shapes(call, others[0]))
+        second = second._replace(begun=second.begun & belongs)
+    elif keeps:
+        second = _unbegun(call, others[0])
+    result = first.run(saved, limit if second is None else _pick(second.begun, 0, limit), progress)
+    for place, leg in enumerate(others):
+        own = second if place == 0 else None
+        result, own = _handed_on(call, leg, result, own, limit, progress)
+        second = own if place == 0 else second
+    state = states.flatten(result.state, first.call.plan.settings(), second)
+    return on_device(dataclasses.replace(result, state=state))
+
+
+def _opened(launch: Launch, resume: Any) -> tuple[Any, Any]:
+    """A state that is safe to go on from. Traced values cannot raise, and so start afresh."""
+    plan, like = launch.call.plan, launch.shapes()
+    try:
+        saved = states.opened(resume, like, plan.settings())
+    except ValueError:
+        if not choice.takes_over(plan, resume):
+            raise
+        saved = _restarted(states.opened_without_method(resume, like, plan.settings()), True)
+    belongs = launch.belongs(saved)
+    if is_traced(belongs):
+        nfev = jnp.where(belongs, saved.progress.nfev, 0)
+        return saved._replace(progress=saved.progress._replace(nfev=nfev)), belongs
+    if not belongs:
+        raise ValueError(
+            "resume is the state of another fun, or of other args, bounds or constraints. "
+            "To start a new problem from an old solution, pass it as x0."
+        )
+    return saved, True
+
+
+def _shapes(call: Call, leg: Leg) -> Any:
+    return Launch(call.using(leg.method)).shapes().progress.method
+
+
+def _unbegun(call: Call, leg: Leg) -> Second:
+    zeros: Any = np.zeros if is_eager() else jnp.zeros
+    state = jax.tree.map(lambda a: zeros(a.shape, a.dtype), _shapes(call, leg))
+    return Second(state, np.False_, _NEVER)
+
+
+def _handed_on(
+    call: Call, leg: Leg, before: Result, own: Second | None, limit: int, progress: bool
+) -> tuple[Result, Second | None]:
+    """The result after this leg, and the leg's own state if that is kept."""
+    status, nfev = (a if is_traced(a) else np.asarray(a) for a in (before.status, before.nfev))
+    begun = np.False_ if own is None else own.begun
+    blocked = (status == int(Status.NOT_FINITE)) & (nfev > 1)
+    stalled = ((status == int(Status.PRECISION_LIMIT)) | blocked) & ~begun
     handed = stalled | begun
-    if not is_traced(handed) and not handed:
-        return _with(first, saved, handed, until) if saved else first
+    if not (leg.compiled or own if is_traced(handed) else handed):
+        return before, own
 
-    # Elsewhere a stall is rare, and the dense derivative of cuts would burden every other solve.
-    differentiable = hidden and few
-    if not differentiable:
-        bundle = bundle._replace(inputs=_constant(bundle.inputs), data=_constant(bundle.data))
-    oracle, data = bundle.oracle()
-    like = launching.state_shapes(bundle, oracle, data)
-    blank = {key: jnp.zeros(a.shape, a.dtype) for key, a in like.items() if key.startswith(_OWN)}
-    state = _handed_over(first.state, like, saved or blank, stalled)
-    if newton.plan.eps > np.finfo(np.float64).eps:
-        until = jnp.where(stalled & jnp.isfinite(first.error), first.nfev + _TRIAL, until)
-    cap = jnp.where(handed, jnp.minimum(until, limit), 0)
-    second = launching.run(bundle, oracle, data, state, cap, progress)
-    spent = (second.status == int(Status.MAX_EVALS)) & (second.nfev >= until)
-    status = jnp.where(spent, int(Status.PRECISION_LIMIT), second.status)
-    second = dataclasses.replace(second, status=status)
+    earlier: Any = before.state
+    state, _, until = own or _unbegun(call, leg)
+    if call.plan.eps > np.finfo(np.float64).eps:
+        until = _pick(stalled & (before.error < np.inf), nfev + np.int32(_TRIAL), until)
+    if not leg.differentiable:
+        call = call._replace(inputs=_constant(call.inputs), data=_constant(call.data))
+    start = _with_method(_restarted(earlier, stalled), state)
+    cap = _pick(handed, _pick(until < limit, until, limit), 0)
+    after = Launch(call.using(leg.method)).run(start, cap, progress)
+    later: Any = after.state
+    spent = (after.status == int(Status.MAX_EVALS)) & (after.nfev >= until)
+    status = _pick(spent, np.int32(Status.PRECISION_LIMIT), after.status)
 
-    shared = {k: v for k, v in second.state.items() if k in first.state and not k.startswith(_OWN)}
-    bare = [dataclasses.replace(result, state={}) for result in (first, second)]
-    result = jax.tree.map(lambda a, b: jnp.where(handed, b, a), *bare)
-    if not differentiable:
-        result = _with_tangents(bare[0], lax.stop_gradient(result))
-    result = dataclasses.replace(result, state=first.state | shared)
-    # A state that a loop carries must keep its entries. The bundle then starts anew each time.
-    if resume is not None and not saved and is_traced(resume):
-        stays = {key: first.state[key] for key in ("progress.status", "progress.afresh")}
-        return dataclasses.replace(result, state=result.state | stays)
-    return _with(result, {key: second.state[key] for key in blank}, handed, until)
+    bare = dataclasses.replace(before, state={})
+    result = _pick(handed, dataclasses.replace(after, status=status, state={}), bare)
+    if not leg.differentiable and is_traced(result):
+        result = _with_tangents(bare, lax.stop_gradient(result))
+    saved = _with_method(later, earlier.progress.method)
+    if own is None:  # a solve that is resumed finds the stall again, and starts this leg anew
+        stall = {"status": earlier.progress.status, "afresh": earlier.progress.afresh}
+        saved = saved._replace(progress=saved.progress._replace(**stall))
+        return dataclasses.replace(result, state=saved), None
+    return dataclasses.replace(result, state=saved), Second(later.progress.method, handed, until)
+
+
+def _restarted(saved: Saved, condition: Any) -> Saved:
+    """The run whose next call is at the best point, and starts its method."""
+    now, best = saved.progress._replace(method=None), saved.progress.best
+    anew = now._replace(point=best.point, on_bounds=best.on_bounds, earlier_nit=now.nit)
+    anew = anew._replace(status=np.int32(RUNNING), afresh=np.True_)
+    return _with_method(saved._replace(progress=_pick(condition, anew, now)), saved.progress.method)
+
+
+def _with_method(saved: Saved, state: Any) -> Saved:
+    return saved._replace(progress=saved.progress._replace(method=state))
+
+
+def _pick(condition: Any, yes: Any, no: Any) -> Any:
+    return select(condition, yes, no) if is_traced(condition) else yes if condition else no
 
 
 def _constant(tree: Any) -> Any:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
-
-
-def _where(condition: Any, yes: int, no: int) -> Any:
-    return jnp.where(condition, yes, no) if is_traced(condition) else yes if condition else no
-
-
-def _stalled(result: Result) -> Any:
-    status, nfev = (a if is_traced(a) else np.asarray(a) for a in (result.status, result.nfev))
-    walled = (status == int(Status.NOT_FINITE)) & (nfev > 1)
-    return (status == int(Status.PRECISION_LIMIT)) | walled
-
-
-def _handed_over(state: Any, like: Any, own: dict[str, Any], stalled: Any) -> dict[str, Any]:
-    """The bundle's state. After a stall its next call is at the best point, and starts it."""
-    start = {
-        "progress.status": RUNNING,
-        "progress.afresh": True,
-        "progress.point": state["progress.best.point"],
-        "progress.on_bounds": state["progress.best.on_bounds"],
-        "progress.earlier_nit": state["progress.nit"],
-    }
-    state = state | {key: jnp.where(stalled, new, state[key]) for key, new in start.items()}
-    (settings,) = states.saved_settings(like)
-    shared = {key: state[key] for key in like if key in state and not key.startswith(_OWN)}
-    return states.fitted(shared | own | {settings: state[states.saved_settings(state)[0]]}, like)
-
-
-def _with(result: Result, own: dict[str, Any], begun: Any, until: Any) -> Result:
-    own = own | {"begun": jnp.asarray(begun), "until": jnp.asarray(until)}
-    entries = {_SECOND + key: entry for key, entry in own.items()}
-    return dataclasses.replace(result, state=result.state | entries)
 
 
 @jax.custom_jvp

@@ -14,34 +14,27 @@ from .._model import trial
 from .._model.gauge import magnitude
 from .._oracle.objective import Objective, Oracle
 from .._result import Result
-from . import batching, driver, outcome
-from . import state as states
-from .driver import Driver, Run
-from .plan import Inputs, Plan, pose
+from . import driver, loop
+from .driver import Reply, Saved
+from .plan import Inputs, Plan, checksum, pose
 from .progress import Bar
 
 
-def _posed(plan: Plan, inputs: Inputs) -> Problem:
-    return sharding.vary(pose(plan.layout, plan.convex, plan.eps, inputs), plan.axes)
+def blank_reply(oracle: Oracle, data: list[Any], x: Array) -> Reply:
+    with sharding.on_mesh(data):
+        return blank(oracle, data, x)
 
 
-def _start(plan: Plan, oracle: Oracle, problem: Problem, inputs: Inputs, data: list[Any]) -> Run:
-    method, problem = plan.equipped(problem, inputs.functions)
-    method._check(problem)
-    reply = blank(oracle, data, problem.x0)
-    return driver.start(method, problem, reply, plan.history, plan.history_length)
-
-
-def blank_state(plan: Plan, oracle: Oracle, inputs: Inputs, data: list[Any]) -> dict[str, Array]:
+def blank_state(plan: Plan, inputs: Inputs, reply: Reply) -> Saved:
     """A state of the shapes that `solve` returns."""
-    with sharding.on_mesh(inputs, data):
-        problem = _posed(plan, inputs)
-        run = _start(plan, oracle, problem, inputs, data)
-        return states.pack(plan.settings(), problem, run, states.checksum(()))
+    with sharding.on_mesh(inputs):
+        problem = sharding.vary(pose(plan, inputs, project=False), plan.axes)
+        run = plan.start(problem, inputs.functions, reply)
+        return Saved(*run, problem.x0, problem.tol, jnp.zeros((), jnp.uint32))
 
 
 def belongs(
-    plan: Plan, oracle: Oracle, inputs: Inputs, data: list[Any], given: Any, state: dict[str, Any]
+    plan: Plan, oracle: Oracle, inputs: Inputs, data: list[Any], given: Any, saved: Saved
 ) -> Array:
     """Whether the state's cuts are cuts of this problem.
 
@@ -50,20 +43,14 @@ def belongs(
     """
     with sharding.on_mesh(inputs, data, given):
         inputs, data, given = lax.stop_gradient((inputs, data, given))
-        state, problem = lax.stop_gradient(sharding.replicated(state)), _posed(plan, inputs)
-        same = state["checksum"] == checksum(given, inputs)
+        saved = lax.stop_gradient(sharding.replicated(saved))
+        problem = pose(plan, inputs, project=False)
+        same, best = saved.checksum == checksum(given, inputs), saved.progress.best
         if oracle.hosted:
             return same
-        point = trial.clip(problem, state["progress.best.point"])
-        value = oracle(data, sharding.vary(point, plan.axes))[1]
-        saved = state["progress.best.value"]
-        size = magnitude(saved, state["progress.first_value"])
-        return same & ((jnp.abs(value - saved) <= problem.eps**0.5 * size) | ~jnp.isfinite(saved))
-
-
-def checksum(given: Any, inputs: Inputs) -> Array:
-    with sharding.on_mesh(inputs, given):
-        return states.checksum((given, inputs.sides, inputs.linear))
+        value = oracle(data, sharding.vary(trial.clip(problem, best.point), plan.axes))[1]
+        margin = problem.eps**0.5 * magnitude(best.value, saved.progress.first_value)
+        return same & ((jnp.abs(value - best.value) <= margin) | ~jnp.isfinite(best.value))
 
 
 def constant(
@@ -73,28 +60,25 @@ def constant(
     inputs: Inputs,
     data: list[Any],
     given: Any,
-    state: dict[str, Any] | None,
+    saved: Saved | None,
     limit: Array,
 ) -> tuple[Result, Problem, Report]:
-    """Go on from `state`, or from x0, until the method stops or `limit` calls are made in all.
+    """Go on from `saved`, or from x0, until the method stops or `limit` calls are made in all.
 
     Of the outputs only the problem has derivatives.
     """
     with sharding.on_mesh(inputs, data, given):
-        problem = _posed(plan, inputs)
-        fixed, inputs, data, given, state = lax.stop_gradient(
-            (problem, inputs, data, given, sharding.replicated(state))
+        problem = sharding.vary(pose(plan, inputs), plan.axes)
+        fixed, inputs, data, given, saved = lax.stop_gradient(
+            (problem, inputs, data, given, sharding.replicated(saved))
         )
-        run = _start(plan, oracle, fixed, inputs, data)
-        if state is not None:
-            fixed, run = states.unpack(state, fixed, run)
-        run = sharding.vary(run, plan.axes)
-        loop, limit = Driver(plan.equipped, oracle), jnp.asarray(limit, jnp.int32)
-        run = batching.run(loop, bar, fixed, [inputs.functions, data], run, limit)
-        state = states.pack(plan.settings(), fixed, run, checksum(given, inputs))
-        method, fixed = plan.equipped(fixed, inputs.functions)
-        report = method._report(fixed, run.progress.method)
-        return outcome.result(fixed, run, report, state, plan.terms), problem, report
+        run = plan.start(fixed, inputs.functions, blank(oracle, data, fixed.x0))
+        if saved is not None:
+            fixed, run = driver.resumed(saved, fixed, run)
+        run, limit = sharding.vary(run, plan.axes), jnp.asarray(limit, jnp.int32)
+        run = loop.run(plan, oracle, bar, fixed, inputs.functions, data, run, limit)
+        result, report = plan.finish(fixed, inputs.functions, run, checksum(given, inputs))
+        return result, problem, report
 
 
 def solve(

@@ -1,6 +1,7 @@
-"""A solve outside any transformation: Python calls the compiled oracle and step in turn.
+"""A solve outside any transformation: Python calls the oracle and the step in turn.
 
-The step is nearly all of the compile time. It knows only shapes, so every function shares it.
+The step of a method that sees only answers is compiled, and every function of one size shares it.
+On a CPU all else is `staged`, since it runs too seldom to repay its compilation.
 """
 
 import dataclasses
@@ -17,62 +18,88 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._core import sharding
 from .._core.problem import Problem
-from .._oracle.objective import Oracle
-from .._oracle.program import Function
+from .._execute import fusion
+from .._execute.cache import cached
+from .._execute.packing import Packed, pack, unpack
+from .._execute.staged import on_host, staged
+from .._oracle.host import Host
 from .._result import Result
-from . import driver, fusion, outcome, solve
-from . import state as states
-from .cache import cached
-from .call import Call
-from .driver import Run
-from .packing import Packed, Packing
-from .plan import Plan, starter
+from . import driver
+from .driver import Run, Saved
+from .plan import OBJECTIVE, Inputs, Plan, checksum, pose
 from .progress import Bar
 
-_checksum = jax.jit(solve.checksum)
 # Up to this many variables a step takes less time than calling it from Python. On a CPU it is then
 # compiled without LLVM's optimizer, which is half of the wait for a first answer.
 _FEW = 10
 
 
 def run(
-    call: Call, oracle: Oracle, data: list[Any], state: Any, limit: int, bar: Bar | None
+    plan: Plan,
+    answer: Any,
+    host: Host | None,
+    bar: Bar | None,
+    inputs: Inputs,
+    data: list[Any],
+    given: list[Any],
+    saved: Saved | None,
+    limit: int,
 ) -> Result:
-    """Go on from `state`, or from x0, until the method stops or `limit` calls are made in all."""
-    plan, inputs, host = call.plan, call.inputs, call.host
-    bare = inputs._replace(functions={})
-    problem, checksum = starter(plan)(bare), _checksum(call.given, bare._replace(x0=None, tol=None))
-    if (home := _home((inputs, data, state))) is not None:
-        problem, checksum = jax.device_put((problem, checksum), home)
-    if host is not None:
-        data = data[: len(data) - len(host.arrays) - 1]
-    data, functions = _on_device((data, inputs.functions))
-
-    asker = cached(_Asker, oracle.answer, keep=oracle.answer.reusable)
-    fixed, structure = jax.tree.flatten((problem, functions))
-    key = plan, structure, asker.reply, _shapes(fixed), plan.settings(), jnp.result_type(float)
+    """Go on from `saved`, or from x0, until the method stops or `limit` calls are made in all."""
+    asker = cached(_Asker, answer, keep=answer.reusable)
+    home = _home((inputs, data, saved))
+    plain = _is_plain(home) and not asker.checks
+    problem = posed(plan, inputs, plain)
+    total = _once(checksum, (), plain, given, inputs._replace(x0=None, tol=None, functions={}))
+    if home is not None and not plain:
+        problem, total = jax.device_put((problem, total), home)
+    data = on_device(data)
+    fixed, structure = jax.tree.flatten((problem, inputs.functions))
+    fixed = _held(fixed, plain)
+    key = plan, structure, asker.reply, plain, _shapes(fixed), plan.settings(), *_flags()
     stepper = cached(_Stepper, *key, keep=inputs.reusable)
-    aux = None if state is None else states.restore(state, asker.no_aux(), states.AUX)
-    fixed[0], cap, carry, point, signal = stepper.begin(fixed, state, np.int32(limit))
-    due, known = np.asarray(signal)[0], state is not None
+
+    aux = asker.no_aux() if saved is None else saved.progress.best.aux
+    saved = None if saved is None else _held(_with_aux(saved, None), plain)
+    fixed[0], prepared, carry, point, signal = stepper.begin(fixed, saved, np.int32(limit))
+    held = stepper.held((fixed, prepared, np.int32(limit)))
+    due, called, _, _ = np.asarray(signal).tolist()
     try:
         while due:
-            answer = () if host is None else host(point, host.arrays)
-            reply, latest = asker.ask(*data, *answer, point)
-            carry, point, signal = stepper.step(fixed, carry, reply, cap)
-            due, improved, value = np.asarray(signal).tolist()
-            if improved:
-                aux, known = latest, True
+            reply, latest = asker.nothing(), aux
+            if called:
+                outside = () if host is None else host(point, host.arrays)
+                reply, latest = asker.ask(*data, *outside, point)
+            carry, point, signal = stepper.step(held, carry, reply, bool(called))
+            calls, (due, called, improved, value) = called, np.asarray(signal).tolist()
+            aux = latest if improved else aux
             if bar is not None:
-                bar.advance(1, value)
+                bar.advance(calls, value)
     finally:
         if bar is not None:
             bar.close()
-    result = stepper.finish(fixed, *carry, checksum)
-    aux = _on_device(aux if known else asker.no_aux())
-    return dataclasses.replace(
-        result, aux=aux, state=result.state | states.entries(aux, states.AUX)
-    )
+    result = stepper.finish(fixed, _held(carry, plain), total)
+    return dataclasses.replace(result, aux=aux, state=_with_aux(result.state, aux))
+
+
+def posed(plan: Plan, inputs: Inputs, plain: bool = False) -> Problem:
+    bare = dataclasses.replace(plan, history=False, history_length=0)
+    return _once(pose, (bare,), plain, inputs._replace(functions={}))
+
+
+def _once(fun: Callable[..., Any], static: tuple[Hashable, ...], plain: bool, *args: Any) -> Any:
+    """`fun(*static, *args)`, for a function that a solve calls once."""
+    args = _held(args, plain)
+    shapes = _shapes(jax.tree.leaves(args)) if plain else None
+    return cached(_runner, fun, static, shapes, *_flags())(*args)
+
+
+def _runner(fun: Callable[..., Any], static: Any, shapes: Any, *_: Hashable) -> Any:
+    return (jax.jit if shapes is None else staged)(functools.partial(fun, *static))
+
+
+def _flags() -> tuple[Hashable, ...]:
+    return jnp.result_type(float), jax.sharding.get_abstract_mesh()
 
 
 def _home(tree: Any) -> Any:
@@ -84,16 +111,34 @@ def _home(tree: Any) -> Any:
     return None
 
 
-def _on_device(tree: Any) -> Any:
+def _is_plain(home: Any) -> bool:
+    """Whether all arrays are in this process's memory, where NumPy can work on them."""
+    alone = home is None and jax.sharding.get_abstract_mesh().empty
+    return alone and jax.default_backend() == "cpu"
+
+
+def _held(tree: Any, plain: bool) -> Any:
+    """The tree as `staged` takes it, or else as `jit` does without a transfer at each call."""
+    if not plain:
+        return on_device(tree)
+
+    def canonical(a: Any) -> Any:
+        return on_host(a if isinstance(a, jax.Array) else np.asarray(a, jax.typeof(a).dtype))
+
+    return jax.tree.map(canonical, tree)
+
+
+def on_device(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
-    placed = iter(jax.device_put([a for a in leaves if isinstance(a, np.ndarray)]))
-    return jax.tree.unflatten(
-        structure, [next(placed) if isinstance(a, np.ndarray) else a for a in leaves]
+    hosted = [isinstance(a, np.ndarray | np.generic) for a in leaves]
+    placed = iter(jax.device_put([a for a, flag in zip(leaves, hosted, strict=True) if flag]))
+    return structure.unflatten(
+        [next(placed) if flag else a for a, flag in zip(leaves, hosted, strict=True)]
     )
 
 
-def _shapes(leaves: list[Any]) -> tuple[jax.ShapeDtypeStruct, ...]:
-    return tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+def _shapes(leaves: list[Any]) -> tuple[Any, ...]:
+    return tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 def _raising(checked: Callable[..., Any], *arrays: Array) -> Any:
@@ -118,12 +163,13 @@ class _Asker:
         def ask(*arrays: Array) -> tuple[Packed, Any]:
             *parts, aux = reply(*arrays)
             with sharding.on_mesh(arrays):
-                return Packing(parts).pack(parts), aux
+                return pack(parts), aux
 
         with sharding.on_mesh(types):
-            *parts, self._aux = jax.make_jaxpr(reply, return_shape=True)(*types)[1]
-        leaves, structure = jax.tree.flatten(parts)
-        self.reply = structure, _shapes(leaves)
+            packed, self._aux = jax.make_jaxpr(ask, return_shape=True)(*types)[1]
+        leaves, structure = jax.tree.flatten(packed)
+        self.reply, self.checks = (structure, _shapes(leaves)), program.checks
+        self.nothing = functools.cache(functools.partial(_zeros, *self.reply))
         self.ask: Callable[..., Any] = jax.jit(ask)
         if program.checks:
             self.ask = functools.partial(_raising, jax.jit(checkify.checkify(ask)))
@@ -132,81 +178,83 @@ class _Asker:
         return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), self._aux)
 
 
+def _zeros(structure: Any, shapes: Any) -> Any:
+    return structure.unflatten([np.zeros(*pair) for pair in shapes])
+
+
 class _Stepper:
-    """The compiled parts of a solve but the oracle. `fixed` lists the leaves of the problem and of
-    the method's functions, x0 first, and `carry` is the packed run.
+    """The parts of a solve but the oracle. It is never changed, so threads can share it.
+
+    `fixed` lists the leaves of the problem and of the method's functions, x0 first.
     """
 
-    def __init__(self, plan: Plan, structure: Any, reply: Any, *_: Hashable) -> None:
-        self._plan, self._structure = plan, structure
-        self._reply = reply[0].unflatten(reply[1])
-        self._packing: Packing  # known once `begin` is traced
-        functions = structure.children()[1].num_leaves  # whose data may be of any size
-
-        few = plan.layout.size <= _FEW and plan.terms <= _FEW and not functions
+    def __init__(self, plan: Plan, structure: Any, reply: Any, plain: bool, *_: Hashable) -> None:
+        self._plan, self._opened, self._reply = plan, structure.unflatten, reply
+        functions = structure.children()[1]  # whose data may be of any size
+        self._staged = plain and OBJECTIVE in functions.node_data()[1]
+        few = plan.layout.size <= _FEW and plan.terms <= _FEW and not functions.num_leaves
         quick = few and jax.default_backend() == "cpu"
         effort = {"xla_backend_optimization_level": 0} if quick else None
 
-        def compiled(name: str, **options: Any) -> Callable[..., Any]:
-            @functools.wraps(part := getattr(self, name))
+        def compiled(part: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+            @functools.wraps(part)
             def on_mesh(*args: Any) -> Any:
                 with sharding.on_mesh(args):
                     return part(*args)
 
             return jax.jit(on_mesh, compiler_options=effort, **options)
 
-        self.begin = compiled("_begin")
-        self.step = compiled("_step", donate_argnums=1)
-        self.finish = compiled("_finish", donate_argnums=2)
+        self.begin = (staged if plain else compiled)(self._begin)
+        self.finish = (staged if plain else compiled)(self._finish)
+        self._run = staged(self._step) if self._staged else compiled(self._fused, donate_argnums=1)
 
-    def _opened(self, fixed: list[Array]) -> tuple[Problem, dict[str, Function]]:
-        return self._structure.unflatten(fixed)
+    def held(self, constants: Any) -> Any:
+        return constants if self._staged else on_device(constants)
 
-    def _begin(self, fixed: list[Array], state: Any, limit: Array) -> tuple[Any, ...]:
-        plan = self._plan
-        method, problem = plan.equipped(*self._opened(fixed))
-        method._check(problem)
-        answer, value = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), self._reply)
-        run = driver.start(
-            method, problem, (answer, value, None), plan.history, plan.history_length
+    def step(self, held: Any, carry: Any, reply: Packed, called: bool) -> tuple[Any, Array, Array]:
+        flag = np.bool(called) if self._plan.method._manner().verbatim else None
+        return self._run(held, carry, jax.tree.map(on_host, reply) if self._staged else reply, flag)
+
+    def _begin(self, fixed: list[Array], saved: Saved | None, limit: Array) -> tuple[Any, ...]:
+        problem, functions = self._opened(fixed)
+        answer, value = unpack(jax.tree.map(jnp.asarray, _zeros(*self._reply)))
+        run = self._plan.start(problem, functions, (answer, value, None))
+        if saved is not None:
+            problem, run = driver.resumed(sharding.replicated(saved), problem, run)
+        prepared = self._plan.prepared(problem, functions)
+        return problem.x0, prepared, *self._handed(problem, run, limit, False)
+
+    def _step(self, held: Any, carry: Any, reply: Packed, called: Array | None) -> Any:
+        (fixed, prepared, limit), (answer, value) = held, unpack(reply)
+        problem, functions = self._opened(fixed)
+        # In the place of aux, a flag tells whether this point became the best.
+        run, flagged = _with_aux(unpack(carry), jnp.asarray(False)), (answer, value, np.True_)
+        run = self._plan.step(
+            problem, functions, prepared, run, flagged, True if called is None else called
         )
-        if state is not None:
-            problem, run = states.unpack(sharding.replicated(state), problem, run)
-        self._packing = Packing(jax.tree.map(lambda a: _shapes([a])[0], run))
-        return problem.x0, limit, *self._handed(run, limit, False)
+        return self._handed(problem, _with_aux(run, None), limit, run.progress.best.aux)
 
-    def _step(self, fixed: list[Array], carry: Packed, reply: Packed, limit: Array) -> Any:
-        leaves, structure = jax.tree.flatten((fixed, carry, reply, limit))
+    def _fused(self, held: Any, *others: Any) -> Any:
+        leaves, structure = jax.tree.flatten((others, held))  # the limit comes last
 
         @jax.jit
-        def step(*leaves: Array) -> tuple[Packed, Array, Array]:
-            fixed, carry, reply, limit = jax.tree.unflatten(structure, leaves)
-            answer, value = Packing(self._reply).unpack(reply)
-            # In the place of aux, a flag tells whether this point became the best.
-            run = _with_aux(self._packing.unpack(carry), jnp.asarray(False))
-            method, problem = self._plan.equipped(*self._opened(fixed))
-            run = driver.step(method, problem, run, (answer, value, jnp.asarray(True)))
-            return self._handed(_with_aux(run, None), limit, run.progress.best.aux)
+        def step(*leaves: Array) -> Any:
+            others, held = structure.unflatten(leaves)
+            return self._step(held, *others)
 
         return fusion.fused(step, *leaves)
 
-    def _handed(self, run: Run, limit: Array, improved: Any) -> tuple[Packed, Array, Array]:
+    def _handed(self, problem: Problem, run: Run, limit: Array, improved: Any) -> tuple[Any, ...]:
         """The carry, the next point, and what Python needs to know."""
-        point = driver.next_point(run.progress)
-        signal = driver.due(run.progress, limit), improved, run.progress.best.value
-        return (
-            self._packing.pack(run),
-            point,
-            jnp.stack([jnp.asarray(a, point.dtype) for a in signal]),
-        )
+        progress, point = run.progress, driver.next_point(run.progress)
+        called = driver.shown(self._plan.method._manner(), problem, progress)
+        signal = driver.due(progress, limit), called, improved, progress.best.value
+        carry = run if self._staged else pack(run)
+        return carry, point, jnp.stack([jnp.asarray(a, point.dtype) for a in signal])
 
-    def _finish(self, fixed: list[Array], small: Any, large: Any, checksum: Array) -> Result:
-        method, problem = self._plan.equipped(*self._opened(fixed))
-        run = self._packing.unpack((small, large))
-        state = states.pack(self._plan.settings(), problem, run, checksum)
-        report = method._report(problem, run.progress.method)
-        return outcome.result(problem, run, report, state, self._plan.terms)
+    def _finish(self, fixed: list[Array], carry: Any, total: Array) -> Result:
+        return self._plan.finish(*self._opened(fixed), unpack(carry), total)[0]
 
 
-def _with_aux(run: Run, aux: Any) -> Run:
+def _with_aux(run: Any, aux: Any) -> Any:
     return run._replace(progress=run.progress._replace(best=run.progress.best._replace(aux=aux)))

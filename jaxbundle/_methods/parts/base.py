@@ -9,6 +9,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from ..._core import sharding
+from ..._core.arrays import blank
 from ..._core.problem import Answer, Minorant, Problem
 from ..._core.stored import stored
 from ..._core.variables import Layout
@@ -24,7 +26,7 @@ class Proposal(NamedTuple):
     point: Array
     status: Array  # RUNNING to have the oracle called at `point`
     descents: Array  # so far
-    # On success, the point to return if it proves as good as the best. Only a method that reads.
+    # On success, the point to return if it proves as good as the best. See `Manner`.
     last: Array | None = None
 
 
@@ -37,6 +39,18 @@ class Report(NamedTuple):
     normals: Array | None = None  # the multipliers of the linear constraints come first
     noise: Array | None = None  # the bound on the error in values
     smoothing: Smoothing | None = None  # in place of a bundle, for derivatives
+
+
+class Manner(NamedTuple):
+    """How the driver treats a method's proposals."""
+
+    # They are moved clear of kinks, by enough that a derivative finds the same piece again.
+    clear_of_kinks: bool = True
+    # A success may come with a last point, which is kept if it is as good within `tol`.
+    last_call: bool = False
+    # They are taken as they are, and the oracle is spared those that miss a linear constraint.
+    # A success is a claim about the last point that the oracle was shown.
+    verbatim: bool = False
 
 
 class Method(abc.ABC, Generic[State]):
@@ -68,6 +82,17 @@ class Method(abc.ABC, Generic[State]):
     def _reads(self) -> bool:
         """Whether the method evaluates the traced objective itself, as `problem.objective`."""
         return False
+
+    def _manner(self) -> Manner:
+        return Manner()
+
+    def _prepare(self, problem: Problem) -> Any:
+        """What is computed once for each solve and never saved, as `problem.prepared`."""
+        return None
+
+    def _blank(self, problem: Problem, answer: Answer) -> State:
+        """Zeros in the shapes of the state."""
+        return blank(sharding.uniformly(self._init), problem, answer)
 
     def _check_bounds(self, sides: Any) -> None:
         """Raise if the bounds, as far as they are known before tracing, are of no use."""

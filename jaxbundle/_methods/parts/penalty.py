@@ -13,7 +13,7 @@ from ..._core.problem import Answer, Problem, shortfall
 from ..._core.stored import stored
 from ..._model.gauge import magnitude
 from ..._status import RUNNING, Status, first_status
-from .base import Method, Proposal, Report, overtaken
+from .base import Manner, Method, Proposal, Report, overtaken
 
 # The most times that the weight may fall, and the most calls that one restoration may take.
 _FALLS, _RESTORATION = 4, 40
@@ -116,6 +116,9 @@ class ExactPenalty(Method[State]):
     def _reads(self) -> bool:
         return self.method._reads()
 
+    def _manner(self) -> Manner:
+        return self.method._manner()
+
     def _check(self, problem: Problem) -> None:
         self.method._check(self._inner(problem, None))
 
@@ -145,9 +148,10 @@ class ExactPenalty(Method[State]):
         lowest, resting = state.lowest, state.verdict != RUNNING
         inner_problem = self._inner(problem, state.weight.value)
         rest = Proposal(lowest.point, state.verdict, state.descents - state.earlier_descents)
+        rest = rest._replace(last=lowest.point if self._manner().last_call else None)
         inner, proposal = lax.cond(
             resting,
-            lambda inner: (inner, rest._replace(last=lowest.point if self._reads() else None)),
+            lambda inner: (inner, rest),
             lambda inner: self.method._propose(inner_problem, inner),
             state.inner,
         )

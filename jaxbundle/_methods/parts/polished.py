@@ -11,7 +11,7 @@ from ..._core.arrays import counter, select
 from ..._core.problem import Answer, Problem
 from ..._core.stored import stored
 from ..._status import RUNNING, Status, first_status
-from .base import Method, Proposal, Report
+from .base import Manner, Method, Proposal, Report
 
 
 @stored("inner proof tol calls budget")
@@ -41,6 +41,9 @@ class Polished(Method[State]):
 
     def _reads(self) -> bool:
         return self.method._reads()
+
+    def _manner(self) -> Manner:
+        return self.method._manner()
 
     def _check_bounds(self, sides: Any) -> None:
         self.method._check_bounds(sides)

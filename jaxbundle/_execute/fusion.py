@@ -30,7 +30,7 @@ _PLAIN = frozenset(
     log log1p logistic lt max min mul ne neg not or pad platform_index pow pvary reduce_and
     reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape reshard rev
     rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze
-    stack stop_gradient sub tanh transpose unstack while xor
+    stack stop_gradient sub tanh transpose unstack while with_float64 xor
     """.split()  # noqa: SIM905
 )
 _DTYPES = frozenset(["bool", "int32", "int64", "uint32", "float32", "float64"])

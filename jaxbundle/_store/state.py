@@ -7,25 +7,32 @@ needs a new FORMAT and a step in `migration`, since saved states must open in ev
 import ast
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.arrays import counter, select
-from .._core.problem import Problem
+from .._core.arrays import LIBRARY
 from .._core.stored import keys_of
-from .._status import RUNNING, Status
-from .driver import Run
+from .._core.tracing import is_traced
 from .migration import FORMAT, MARK, migrated
 
 T = TypeVar("T")
 
 # The settings are spelled in a key, so that they can be checked under `jit` too.
 _SETTINGS = "settings: "
-AUX = "progress.best.aux."
+# The entries of the method's own state, and the prefix of those of a method that may take over.
+_OWN, _SECOND = "progress.method.", "then."
+
+
+class Second(NamedTuple):
+    """What is saved of the method that takes over when the first one stalls."""
+
+    state: Any
+    begun: Any
+    until: Any  # the count of calls at which it gives up
 
 
 def settings(method: Any, convex: bool) -> str:
@@ -78,9 +85,11 @@ def checksum(tree: Any) -> Array:
         for axis in range(words.ndim):
             words += lax.broadcasted_iota(jnp.uint32, words.shape, axis) * np.uint32(0x9E3779B1)
             words = (words ^ (words >> 15)) * np.uint32(0x85EBCA6B)
-        # XLA would store all the words for a plain sum. It streams them into a pair of sums.
-        zeros, axes = (np.uint32(0), np.uint32(0)), range(words.ndim)
-        low, high = lax.reduce((words, words >> 16), zeros, _add_pairs, tuple(axes))
+        if words.size < 16 * LIBRARY:
+            low, high = words.sum(dtype=jnp.uint32), (words >> 16).sum(dtype=jnp.uint32)
+        else:  # XLA would store all the words for a plain sum. It streams them into a pair of sums.
+            zeros, axes = (np.uint32(0), np.uint32(0)), range(words.ndim)
+            low, high = lax.reduce((words, words >> 16), zeros, _add_pairs, tuple(axes))
         total = total * np.uint32(31) + (low ^ high)
     return total
 
@@ -92,23 +101,52 @@ def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, A
 def entries(tree: Any, prefix: str = "") -> dict[str, Array]:
     """Empty arrays are left out, since checkpoint libraries refuse them."""
     pairs = zip(keys_of(tree, prefix), jax.tree.leaves(tree), strict=True)
-    return {key: leaf for key, leaf in pairs if jnp.size(leaf)}
+    return {key: leaf for key, leaf in pairs if leaf.size}
 
 
-def flatten(tree: Any, settings: str) -> dict[str, Array]:
-    return entries(tree) | {"format_version": counter(FORMAT), MARK: counter(), settings: counter()}
+def flatten(tree: Any, settings: str, second: Second | None = None) -> dict[str, Any]:
+    """The entries that this adds to those of the tree are NumPy's."""
+    state = entries(tree) | {"format_version": np.int32(FORMAT)}
+    state |= dict.fromkeys((MARK, settings), np.int32(0))
+    if second is not None:
+        state |= entries(second.state, _SECOND + _OWN)
+        state |= {f"{_SECOND}begun": second.begun, f"{_SECOND}until": second.until}
+    return state
 
 
 def restore(state: Mapping[str, Any], like: T, prefix: str = "") -> T:
     leaves, structure = jax.tree.flatten(like)
     pairs = zip(keys_of(like, prefix), leaves, strict=True)
     return jax.tree.unflatten(
-        structure, [state[key] if jnp.size(leaf) else leaf for key, leaf in pairs]
+        structure, [state[key] if a.size else np.zeros(a.shape, a.dtype) for key, a in pairs]
     )
 
 
-def pack(settings: str, problem: Problem, run: Run, checksum: Array) -> dict[str, Array]:
-    return flatten(run, settings) | {"x0": problem.x0, "tol": problem.tol, "checksum": checksum}
+def opened(state: Mapping[str, Any], like: T, settings: str) -> T:
+    """The saved tree, which must have these settings and shapes."""
+    first = {key: entry for key, entry in state.items() if not key.startswith(_SECOND)}
+    found = fitted(first, flatten(like, settings))
+    if is_traced(version := found["format_version"]):  # too late to raise, so it is made blank
+        found["progress.nfev"] = jnp.where(version == FORMAT, found["progress.nfev"], 0)
+    return restore(found, like)
+
+
+def opened_without_method(state: Mapping[str, Any], like: T, settings: str) -> T:
+    """The saved tree, with zeros for the state of whichever method saved it."""
+    kept = {k: v for k, v in state.items() if not k.startswith((_OWN, _SETTINGS))}
+    own = {k: np.zeros(a.shape, a.dtype) for k, a in entries(like).items() if k.startswith(_OWN)}
+    return opened(kept | own | {settings: np.int32(0)}, like, settings)
+
+
+def has_second(state: Mapping[str, Any]) -> bool:
+    return f"{_SECOND}begun" in state
+
+
+def second(state: Mapping[str, Any], like: Any) -> Second:
+    """`like` has the shapes of that method's state."""
+    own = _conformed(state, entries(like, _SECOND + _OWN), "resume")
+    begun, until = state[f"{_SECOND}begun"], state[f"{_SECOND}until"]
+    return Second(restore(own, like, _SECOND + _OWN), begun, until)
 
 
 def fitted(
@@ -125,6 +163,10 @@ def fitted(
     differing = [key for key in {*state} ^ {*like} if not key.startswith("history.")]
     if differing:
         raise ValueError(f"{name} does not fit this call: only one has {min(differing)}")
+    return _conformed(state, like, name)
+
+
+def _conformed(state: Mapping[str, Any], like: Mapping[str, Any], name: str) -> dict[str, Any]:
     found = {}
     for key, model in like.items():
         entry = state.get(key)
@@ -147,23 +189,3 @@ def _history(saved: Any, model: Any) -> Any:
     if saved is None or saved.shape[1:] != model.shape[1:]:
         return empty
     return empty.at[: len(saved)].set(saved[: len(empty)])
-
-
-def discarded(state: Mapping[str, Any], keep: Array) -> dict[str, Any]:
-    """The state, made blank unless `keep` holds."""
-    return {**state, "progress.nfev": jnp.where(keep, state["progress.nfev"], 0)}
-
-
-def unpack(state: Mapping[str, Any], problem: Problem, fresh: Run) -> tuple[Problem, Run]:
-    """The saved run; or the fresh one, if the state is blank."""
-    saved = restore(state, fresh)
-    valid = (saved.progress.nfev > 0) & (state["format_version"] == FORMAT)
-    # A verdict holds for its own tolerance only.
-    status = saved.progress.status
-    judged = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    status = jnp.where(judged & (state["tol"] != problem.tol), RUNNING, status)
-    saved = saved._replace(progress=saved.progress._replace(status=status))
-    # The first call sets the method's state, whatever it was.
-    fresh = fresh._replace(progress=fresh.progress._replace(method=saved.progress.method))
-    x0 = jnp.where(valid, state["x0"], problem.x0)
-    return dataclasses.replace(problem, x0=x0), select(valid, saved, fresh)

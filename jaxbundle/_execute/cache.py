@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-CAPACITY = 256
+# How many entries of each kind are kept. The code of one solve takes up to 35 MB.
+CAPACITY = 20
 _ENTRIES: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _LOCK = threading.RLock()
 
@@ -24,9 +25,10 @@ def cached(make: Callable[..., T], *key: Hashable, keep: bool = True) -> T:
                 _ENTRIES.clear()
                 gc.collect()
             entry = make(*key)
+            alike = [other for other in _ENTRIES if other[0] is make]
+            if len(alike) >= CAPACITY:
+                del _ENTRIES[alike[0]]
         _ENTRIES[make, *key] = entry
-        if len(_ENTRIES) > CAPACITY:
-            _ENTRIES.popitem(last=False)
         return entry
 
 

@@ -1,0 +1,263 @@
+"""JAX's primitives in NumPy.
+
+`translate` gives a Python expression or a function for an equation, or None to leave it to JAX.
+Arrays are never changed in place, and an array without axes is a NumPy scalar.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+_DTYPES = frozenset(map(np.dtype, "bool int32 int64 uint32 uint64 float32 float64".split()))  # noqa: SIM905
+
+_EXPRESSIONS = {
+    **dict.fromkeys(("stop_gradient", "copy"), "{0}"),
+    **{"add": "{0} + {1}", "add_any": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}"},
+    **{"eq": "{0} == {1}", "ne": "{0} != {1}", "lt": "{0} < {1}", "le": "{0} <= {1}"},
+    **{"gt": "{0} > {1}", "ge": "{0} >= {1}", "and": "{0} & {1}", "or": "{0} | {1}"},
+    **{"xor": "{0} ^ {1}", "not": "~{0}", "neg": "-{0}", "abs": "abs({0})", "square": "{0} * {0}"},
+    **{"max": "np.maximum({0}, {1})", "min": "np.minimum({0}, {1})", "sign": "np.sign({0})"},
+    **{"clamp": "np.minimum(np.maximum({1}, {0}), {2})", "is_finite": "np.isfinite({0})"},
+    **{"rsqrt": "1 / np.sqrt({0})", "logistic": "1 / (1 + np.exp(-{0}))"},
+    **{n: f"np.{n}({{0}})" for n in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh")},
+    **{"rem": "np.fmod({0}, {1})", "floor": "np.floor({0})"},
+}
+_REDUCTIONS = {
+    **{"reduce_sum": np.add, "reduce_prod": np.multiply, "reduce_max": np.maximum},
+    **{"reduce_min": np.minimum, "reduce_and": np.bitwise_and, "reduce_or": np.bitwise_or},
+}
+# Each takes the types of the operands and of the first result, and the equation's parameters.
+_RULES: dict[str, Callable[..., Any]] = {}
+
+
+def translate(equation: JaxprEqn) -> str | Callable[..., Any] | None:
+    name, params = equation.primitive.name, equation.params
+    types: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    known = all(isinstance(getattr(a, "dtype", None), np.dtype) for a in types)
+    if not known or not all(a.dtype in _DTYPES and a.size for a in types):
+        return None
+    if params.get("out_dtype") is not None:
+        return None
+    if name in _REDUCTIONS:
+        return functools.partial(
+            _REDUCTIONS[name].reduce, axis=params["axes"], dtype=types[0].dtype
+        )
+    if name in _RULES:
+        return _RULES[name](types[: len(equation.invars)], types[len(equation.invars)], **params)
+    return _EXPRESSIONS.get(name)
+
+
+def _rule(*names: str) -> Callable[[Any], Any]:
+    def register(rule: Any) -> Any:
+        _RULES.update(dict.fromkeys(names, rule))
+        return rule
+
+    return register
+
+
+def _whole(out: Any) -> str:
+    """What turns an array without axes into a scalar."""
+    return "" if out.shape else "[()]"
+
+
+@_rule("div")
+def _divide(types: Any, out: Any) -> Any:
+    return "{0} / {1}" if out.dtype.kind == "f" else "({0} - np.fmod({0}, {1})) // {1}"
+
+
+@_rule("integer_pow")
+def _integer_power(types: Any, out: Any, y: int) -> Any:
+    return "{0} * {0}" if y == 2 else f"{{0}} ** {y}"
+
+
+@_rule("pow")
+def _power(types: Any, out: Any) -> Any:
+    return "np.power({0}, {1})" if types[0].dtype == types[1].dtype else None
+
+
+@_rule("shift_right_logical")
+def _shift(types: Any, out: Any) -> Any:
+    return "{0} >> {1}" if out.dtype.kind == "u" else None
+
+
+@_rule("select_n")
+def _select(types: Any, out: Any) -> Any:
+    if len(types) != 3:
+        return None
+    return "np.where({0}, {2}, {1})" if types[0].shape else "{2} if {0} else {1}"
+
+
+@_rule("convert_element_type")
+def _convert(types: Any, out: Any, **_: Any) -> Any:
+    if types[0].dtype.kind == "f" and out.dtype.kind in "iu":  # XLA saturates
+        return None
+    return "{0}" if types[0].dtype == out.dtype else f"{{0}}.astype(np.{out.dtype})"
+
+
+@_rule("bitcast_convert_type")
+def _bitcast(types: Any, out: Any, **_: Any) -> Any:
+    return f"np.ravel({{0}}).view(np.{out.dtype}).reshape({out.shape}){_whole(out)}"
+
+
+@_rule("reshape", "squeeze")
+def _reshape(types: Any, out: Any, **params: Any) -> Any:
+    permutes = "new_sizes" in params and params["dimensions"] is not None
+    return None if permutes else f"{{0}}.reshape({out.shape}){_whole(out)}"
+
+
+@_rule("transpose")
+def _transpose(types: Any, out: Any, permutation: Any) -> Any:
+    return f"{{0}}.transpose({tuple(map(int, permutation))})"
+
+
+@_rule("broadcast_in_dim")
+def _broadcast(types: Any, out: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    if types[0].size == out.size:
+        return f"{{0}}.reshape({out.shape}){_whole(out)}"
+    sizes = dict(zip(broadcast_dimensions, types[0].shape, strict=True))
+    aligned = tuple(sizes.get(axis, 1) for axis in range(out.ndim))
+    shape, dtype = out.shape, out.dtype
+
+    def broadcast(a: Any) -> Any:
+        full = np.empty(shape, dtype)
+        full[...] = a.reshape(aligned)
+        return full
+
+    return broadcast
+
+
+@_rule("iota")
+def _iota(types: Any, out: Any, dimension: int, **_: Any) -> Any:
+    return lambda: np.indices(out.shape, out.dtype)[dimension]
+
+
+@_rule("concatenate")
+def _concatenate(types: Any, out: Any, dimension: int) -> Any:
+    return lambda *parts: np.concatenate(parts, dimension)
+
+
+@_rule("stack")
+def _stack(types: Any, out: Any, axis: int) -> Any:
+    return lambda *parts: np.stack(parts, axis) if axis else np.array(parts)
+
+
+@_rule("unstack")
+def _unstack(types: Any, out: Any, axis: int) -> Any:
+    return lambda a: list(np.moveaxis(a, axis, 0))
+
+
+@_rule("split")
+def _split(types: Any, out: Any, sizes: Any, axis: int) -> Any:
+    ends = np.cumsum([0, *sizes]).tolist()
+    parts = [(*[slice(None)] * axis, slice(*ends[k : k + 2])) for k in range(len(sizes))]
+    return lambda a: [a[part] for part in parts]
+
+
+@_rule("slice")
+def _slice(types: Any, out: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    ranges = zip(start_indices, limit_indices, strides or [1] * out.ndim, strict=True)
+    return f"{{0}}[({''.join(f'slice({a}, {b}, {c}),' for a, b, c in ranges)})]"
+
+
+@_rule("rev")
+def _reverse(types: Any, out: Any, dimensions: Any) -> Any:
+    return lambda a: np.flip(a, dimensions)
+
+
+def _window(shape: Any, sizes: Any, starts: Any) -> tuple[slice, ...]:
+    """A window that would stick out is moved inside."""
+    firsts = [max(min(int(a), n - k), 0) for a, n, k in zip(starts, shape, sizes, strict=True)]
+    return tuple(slice(a, a + k) for a, k in zip(firsts, sizes, strict=True))
+
+
+@_rule("dynamic_slice")
+def _dynamic_slice(types: Any, out: Any, slice_sizes: Any) -> Any:
+    return lambda a, *starts: a[_window(a.shape, slice_sizes, starts)]
+
+
+@_rule("dynamic_update_slice")
+def _dynamic_update(types: Any, out: Any) -> Any:
+    def update(a: Any, new: Any, *starts: Any) -> Any:
+        a = np.array(a)
+        a[_window(a.shape, new.shape, starts)] = new
+        return a[()]
+
+    return update
+
+
+@_rule("pad")
+def _pad(types: Any, out: Any, padding_config: Any) -> Any:
+    if any(interior for *_, interior in padding_config):
+        return None
+    sides = list(zip(padding_config, types[0].shape, out.shape, strict=True))
+    kept = tuple(slice(max(-low, 0), max(n + min(high, 0), 0)) for (low, high, _), n, _ in sides)
+    place = tuple(slice(max(low, 0), max(n - max(high, 0), 0)) for (low, high, _), _, n in sides)
+
+    def pad(a: Any, value: Any) -> Any:
+        full = np.empty(out.shape, out.dtype)
+        full[...] = value
+        full[place] = a[kept]
+        return full[()]
+
+    return pad
+
+
+@_rule("argmax")
+def _argmax(types: Any, out: Any, axes: Any, **_: Any) -> Any:
+    return f"{{0}}.argmax({axes[0]}).astype(np.{out.dtype})"
+
+
+@_rule("argmin")
+def _argmin(types: Any, out: Any, axes: Any, **_: Any) -> Any:
+    return f"{{0}}.argmin({axes[0]}).astype(np.{out.dtype})"
+
+
+@_rule("dot_general")
+def _dot(types: Any, out: Any, dimension_numbers: Any, **_: Any) -> Any:
+    if not types[0].dtype == types[1].dtype == out.dtype:
+        return None
+    (inner, batch), layouts = dimension_numbers, []
+    for side, aval in enumerate(types):
+        free = [k for k in range(aval.ndim) if k not in (*inner[side], *batch[side])]
+        groups = [batch[side], *((free, inner[0]), (inner[1], free))[side]]
+        shape = [math.prod(aval.shape[k] for k in group) for group in groups]
+        order = tuple(int(k) for group in groups for k in group)
+        layouts.append(f"{{{side}}}.transpose({order}).reshape({shape[not batch[side] :]})")
+    return f"({layouts[0]} @ {layouts[1]}).reshape({out.shape}){_whole(out)}"
+
+
+def _or_nan(fun: Callable[..., Any], out: Any) -> Callable[..., Any]:
+    def guarded(*matrices: Any) -> Any:
+        try:
+            return fun(*matrices)
+        except np.linalg.LinAlgError:
+            return np.full(out.shape, np.nan, out.dtype)
+
+    return guarded
+
+
+@_rule("cholesky")
+def _cholesky(types: Any, out: Any) -> Any:
+    return _or_nan(np.linalg.cholesky, out) if out.ndim == 2 else None
+
+
+@_rule("triangular_solve")
+def _triangular_solve(
+    types: Any,
+    out: Any,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> Any:
+    from scipy.linalg import get_blas_funcs  # which JAX depends on
+
+    solve = get_blas_funcs("trsm", dtype=out.dtype)
+    # BLAS reads the transposes without a copy.
+    options = {"side": left_side, "lower": not lower, "trans_a": transpose_a, "diag": unit_diagonal}
+    return (lambda a, b: solve(1, a.T, b.T, **options).T) if out.ndim == 2 else None

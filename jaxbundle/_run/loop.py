@@ -1,0 +1,86 @@
+"""The driver's steps as one compiled loop, with its rule for `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core import sharding
+from .._core.arrays import blank
+from .._core.problem import Problem
+from .._execute import fusion
+from .._execute.batching import batchable
+from .._oracle.objective import Oracle
+from . import driver
+from .driver import Reply, Run
+from .plan import OBJECTIVE, Plan
+from .progress import Bar
+
+
+def run(
+    plan: Plan,
+    oracle: Oracle,
+    bar: Bar | None,
+    problem: Problem,
+    functions: Any,
+    data: list[Any],
+    start: Run,
+    limit: Array,
+) -> Run:
+    """Go on until the method stops, or until `limit` calls are made."""
+    leaves, structure = jax.tree.flatten((problem, functions, data, start, limit))
+    ask: Callable[..., Reply] = oracle
+    prepare: Callable[..., Any] = plan.prepared
+    step: Callable[..., Run] = plan.step
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.empty and not mesh.manual_axes:
+        # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
+        ask = sharding.portable(oracle, data, problem.x0)
+        if OBJECTIVE in functions:
+            prepare = sharding.portable(prepare, problem, functions)
+            others = blank(prepare, problem, functions), start, blank(ask, data, problem.x0)
+            step = sharding.portable(step, problem, functions, *others, jnp.asarray(True))
+
+    def loop(notify: Callable[[Array, Array], None] | None, *leaves: Any) -> Run:
+        problem, functions, data, start, limit = structure.unflatten(leaves)
+        prepared = prepare(problem, functions)
+
+        def trip(run: Run) -> Run:
+            point = driver.next_point(run.progress)
+            called = driver.shown(plan.method._manner(), problem, run.progress)
+            if called is True:
+                reply = ask(data, point)
+            else:
+                nothing = sharding.vary(blank(ask, data, point), sharding.varying(point))
+                answer = lambda: sharding.vary(ask(data, point), sharding.varying(point))  # noqa: E731
+                reply = lax.cond(called, answer, lambda: nothing)
+            after = step(problem, functions, prepared, run, reply, called)
+            if notify is not None:
+                calls = driver.due(run.progress, limit) & called
+                notify(calls.astype(jnp.int32), after.progress.best.value)
+            return after
+
+        return lax.while_loop(lambda run: driver.due(run.progress, limit), trip, start)
+
+    quiet = jax.jit(functools.partial(loop, None))
+    reporting = quiet if bar is None else functools.partial(loop, bar.report)
+
+    def lane(*leaves: Any) -> Run:
+        end = fusion.fused(quiet, *leaves)
+        if bar is not None:
+            before = structure.unflatten(leaves)[3].progress
+            bar.report(end.progress.nfev - before.nfev, end.progress.best.value)
+        return end
+
+    # Finished lanes of a vectorized batch go on calling the oracle, which a host would notice.
+    vectorized = None if oracle.hosted else reporting
+    if oracle.checks:  # `checkify` does not look inside a rule for `vmap`
+        end = reporting(*leaves)
+    else:
+        end = batchable(lane if bar is None else reporting, lane, vectorized)(*leaves)
+    if bar is not None:
+        bar.finish(end.progress.nfev)
+    return end

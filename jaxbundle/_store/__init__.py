@@ -1,0 +1,1 @@
+"""The saved form of a solve. Only this folder spells its keys."""

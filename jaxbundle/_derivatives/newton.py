@@ -141,9 +141,9 @@ def _face(
     # An equality holds even where its multiplier is 0.
     held = face.slack <= problem.eps**0.6 * dot(jnp.abs(normals), jnp.abs(x))
     held |= face.multipliers > 0
-    move = step.within_rows(lambda v: free * v, normals, held)[1]
+    move = step.within_rows(lambda v: free * v, normals, held).move
     forced = d_fixed + move(d_limits - dot(normals, d_fixed))
-    return lambda inverse: step.within_rows(masked(inverse), normals, held)[0], forced
+    return lambda inverse: step.within_rows(masked(inverse), normals, held).inverse, forced
 
 
 def _inverse(
@@ -172,7 +172,7 @@ def _inverse(
         b, scale = ratio(project(b), norm(b)), norm(b)
         first = dot(b, precondition(b))
         goal = eps ** (2 * _INNER) * first
-        u, _ = conjugate_gradients(
+        u, *_ = conjugate_gradients(
             product, precondition, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1
         )
         missed = norm(project(product(u) - b))

@@ -22,9 +22,8 @@ from .._newton.smoothing import Smoothing
 from .._status import RUNNING, Status, first_status
 from .parts.base import Method, Proposal, Report
 
-# What the next evaluation is for: to see the centre under new multipliers, to try a Newton step,
-# or to try a long one that could disprove a passed test.
-_FRESH, _SEARCH, _PROBE = range(3)
+# What the next evaluation is for: to see the centre under new multipliers, or to try a step.
+_FRESH, _SEARCH = range(2)
 # The multipliers change once the gradient has fallen to this share of its first size, or its part
 # of the gap to this share of the other part, or after this many steps.
 _SOLVED = 0.003
@@ -40,7 +39,7 @@ _AFTER_FAILURE = 3
 # Envelopes this many times the size of f below it have left the range that f was written for. They
 # narrow by as much then, and when they lead uphill to the edge of its domain.
 _WIDE = 10
-# The share of the residual that conjugate gradients may leave, in a step and in a probe.
+# The most that conjugate gradients may leave of the residual, in a step and in a probe.
 _ROUGH = 0.03
 _FINE = 0.003
 # A variable is on a bound within this share of a typical move of the last step.
@@ -54,8 +53,12 @@ _TOLERABLE = 32
 # share of its whole fall.
 _PATIENCE = 300
 _FALL = 0.05
-# A probe disproves the test if it gains this many gaps.
-_DISPROOF = 8
+# A probe confirms the test if it promises at most this many aims, and moves no multiplier by more
+# than this. A larger move may take one out of its set, where the model's curvature ends.
+_PROMISE = 16
+_STEADY = 0.1
+# A slope counts this much once its variable has gone twice as far from x0.
+_FADING = 0.5
 # No variable's unit is less than this share of the mean, lest its steps be unbounded.
 _LEAST_UNIT = 1e-6
 
@@ -89,7 +92,7 @@ class State(NamedTuple):
     direction: Array  # from there to the next point
     share: Array  # that this is of the first trial step
     radius: Array  # the length of a step that meets no curvature
-    units: Array  # of the variables in that length. They never fall (More 1978).
+    units: Array  # of the variables in that length: the steepest slopes seen (More 1978)
     duals: Duals
     effort: step.Effort
     steps: Array  # since the multipliers changed
@@ -107,10 +110,6 @@ def _units(steepest: Array) -> Array:
     seen = steepest > 0
     typical = ratio(steepest.sum(), seen.sum().astype(steepest.dtype), 1)
     return jnp.maximum(jnp.where(seen, steepest, typical), _LEAST_UNIT * typical)
-
-
-def _disproof(aim: Array, proof: Proof, noise: Array) -> Array:
-    return _DISPROOF * jnp.maximum(aim, proof.gap) + noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,37 +170,14 @@ class SemismoothNewton(Method[State]):
         )
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
-        latest, centre, probing = state.latest, state.centre, state.phase == _PROBE
+        latest = state.latest
         local = dual.expand(problem.objective, state.duals, latest.point)
         finite = jnp.isfinite(local.value + latest.value + dot(local.gradient, local.gradient))
-        trial = search.judge(centre, latest.point, local.value, local.gradient, finite)
-        levels = gauges.accuracy(problem, state.gauge, centre.point, centre.value, centre.gradient)
-        enough = _disproof(levels.aim, state.proof, centre.noise)
-        accepted = jnp.where(probing, centre.value - local.value > enough, trial.accepted)
-
-        def shorten() -> State:
-            shorter = jnp.where(probing, search.SHORTEST, trial.shorter)
-            direction, share = shorter * (latest.point - centre.point), shorter * state.share
-            spent = probing & (shorter * jnp.abs(trial.predicted) <= enough)
-            # The tolerance may have changed since the test passed.
-            proved = spent & (state.proof.gap <= _TOLERABLE * levels.acceptable)
-            again = spent | search.lost(problem, centre, direction, share)
-            return state._replace(
-                phase=jnp.where(again, _FRESH, state.phase),
-                direction=jnp.where(again, 0, direction),
-                share=jnp.where(spent, 1, share),
-                walled=~finite,
-                status=first_status(
-                    (proved, Status.CONVERGED),
-                    ((state.phase == _FRESH) & jnp.isnan(latest.value), Status.NOT_FINITE),
-                    (state.phase == _FRESH, Status.PRECISION_LIMIT),
-                ),
-            )
-
+        trial = search.judge(state.centre, latest.point, local.value, local.gradient, finite)
         state = lax.cond(
-            finite & (accepted | (state.phase == _FRESH)),
+            finite & (trial.accepted | (state.phase == _FRESH)),
             lambda: _at_centre(problem, state, local),
-            shorten,
+            lambda: _shortened(problem, state, trial.shorter, finite),
         )
         x = state.centre.point
         last = lax.cond(
@@ -220,94 +196,181 @@ class SemismoothNewton(Method[State]):
         )
 
 
-def _at_centre(problem: Problem, state: State, local: Local) -> State:
-    """Make the latest point the centre and test it. Then move the multipliers, or take a step."""
-    x, value, _ = state.latest
-    moved, disproved = state.phase != _FRESH, state.phase == _PROBE
-    lost = ~moved & (state.share < 1)
-    steepest = jnp.maximum(state.gauge.steepest, jnp.abs(local.gradient))
-    gauge, units = state.gauge._replace(steepest=steepest), jnp.maximum(state.units, steepest)
-    levels = gauges.accuracy(problem, gauge, x, value, local.gradient)
-    taken = norm(units * (x - state.centre.point))
-    radius = jnp.where(moved | lost, search.radius(state.radius, state.share, taken), state.radius)
-    radius = jnp.where(disproved, jnp.maximum(taken, state.radius), radius)
-    face = faces.find(problem, x, local.gradient, units, _NEAR * taken / problem.size**0.5)
-    gap = proofs.measure(problem, x, value, local, face, _units(steepest), levels.magnitude)
+def _at_start(state: State) -> Array:
+    """Whether only x0 has been seen. On a bound or a kink, autodiff may give any slope there."""
+    return jnp.isinf(state.proof.gap) & (state.watches.closing.idle == 0)
 
-    outdated = disproved | (value < state.proof.minorant.value - state.proof.gap)
-    proof = select(outdated | (gap.proof.gap < state.proof.gap), gap.proof, state.proof)
-    closing, falling, creeping = _watched(state.watches, gap.proof.gap, gauge, levels, disproved)
-    resting = jnp.minimum(closing.idle, creeping.idle) > _RESTING
-    passes = gap.proof.gap <= jnp.where(resting, _TOLERABLE * levels.acceptable, _AIMS * levels.aim)
-    stalled = ~passes & (jnp.minimum(closing.idle, falling.idle) > _PATIENCE)
 
-    residual = norm(face.gradient / units)
-    first_residual = jnp.where(state.steps == 0, residual, state.first_residual)
-    solved = (residual <= _SOLVED * first_residual) | (gap.sloping <= _NEGLIGIBLE * gap.error)
-    failed = lost | (moved & (state.steps >= _STEPS))
-    size = jnp.abs(value) + jnp.abs(gauge.first_value) + gauge.variation
-    blocked = state.walled & (state.share < 1) & (value > gauge.lowest + levels.aim)
-    wide = blocked | (moved & (local.gaps.sum() > _WIDE * size))
-    update = (moved & solved) | failed | wide | dual.outgrown(state.duals, local)
-    update &= ~passes & (len(local.gaps) > 0)
-
-    def new_multipliers() -> tuple[Duals, Array, step.Effort]:
-        factors = jnp.where(wide, 1 / _WIDE, _factors(state.steps, failed, gap, local))
-        return dual.updated(state.duals, local, factors), jnp.zeros_like(x), state.effort
-
-    def newton_step() -> tuple[Duals, Array, step.Effort]:
-        # A probe may go as far as it takes to change f by its whole size.
-        far = jnp.where(passes, jnp.maximum(radius, ratio(levels.magnitude, residual)), radius)
-        shift = jnp.maximum(residual / far, jnp.finfo(x.dtype).tiny ** 0.5)
-        accuracy = jnp.where(passes, _FINE, _ROUGH).astype(x.dtype)
-        model = step.Quadratic(x, units, face, shift, accuracy)
-        direction, effort = step.newton(problem, local.product, model, state.effort)
-        return dual.guessed(state.duals, local, direction, state.share == 1), direction, effort
-
-    duals, direction, effort = lax.cond(update, new_multipliers, newton_step)
-    noise = search.NOISE * levels.rounding
-    promised = jnp.abs(dot(face.residual, direction))
-    proved = passes & (promised <= _disproof(levels.aim, proof, noise))
-    walled = state.walled & (~moved | (state.share < 1))
-    phase = jnp.where(update | proved, _FRESH, jnp.where(passes, _PROBE, _SEARCH))
-    return State(
-        phase=phase.astype(jnp.int32),
-        latest=state.latest,
-        centre=Centre(x, local.value, local.gradient, face, noise),
-        direction=jnp.where(proved, 0, direction),
-        share=jnp.ones_like(state.share),
-        radius=radius,
-        units=units,
-        duals=duals,
-        effort=effort,
-        steps=jnp.where(update, 0, state.steps + 1),
-        first_residual=first_residual,
-        gauge=gauge,
-        proof=proof,
-        watches=Watches(closing, falling, creeping),
-        walled=walled,
+def _shortened(problem: Problem, state: State, shorter: Array, finite: Array) -> State:
+    """Try this share of the step that was refused, or look at the centre again."""
+    direction, share = shorter * (state.latest.point - state.centre.point), shorter * state.share
+    lost = search.lost(problem, state.centre, direction, share)
+    hopeless = (state.phase == _FRESH) & ~_at_start(state)
+    return state._replace(
+        phase=jnp.where(lost, _FRESH, state.phase),
+        direction=jnp.where(lost, 0, direction),
+        share=jnp.where(state.phase == _FRESH, state.share, share),
+        walled=~finite,
         status=first_status(
-            (proved, Status.CONVERGED),
-            (stalled & walled, Status.NOT_FINITE),
-            (stalled, Status.PRECISION_LIMIT),
+            (hopeless & jnp.isnan(state.latest.value), Status.NOT_FINITE),
+            (hopeless, Status.PRECISION_LIMIT),
         ),
-        descents=state.descents + moved.astype(jnp.int32),
     )
 
 
-def _watched(
-    watches: Watches, gap: Array, gauge: gauges.Gauge, levels: gauges.Accuracy, disproved: Array
-) -> Watches:
+class _Arrival(NamedTuple):
+    """How the latest point became the centre."""
+
+    moved: Array  # by a step; otherwise it is the last centre again
+    lost: Array  # a search found nothing
+    shortened: Array
+    levels: gauges.Accuracy
+
+
+def _at_centre(problem: Problem, state: State, local: Local) -> State:
+    """Make the latest point the centre and test it. Then move the multipliers, or take a step."""
+    first = _at_start(state)
+    state, arrival = _recentred(problem, state, local)
+    state, gap, passes = _tested(problem, state, local, arrival.levels)
+    due, factors = _update_due(state, local, arrival, gap, passes)
+    state = lax.cond(
+        due,
+        lambda: _new_multipliers(state, local, factors),
+        lambda: _newton_step(problem, state, local, arrival, gap, passes & ~first),
+    )
+    # The driver moves the next point a hair off x0.
+    again = state._replace(phase=counter(_FRESH), direction=jnp.zeros_like(state.direction))
+    state = select(first & passes, again, state)
+    stalled = jnp.minimum(state.watches.closing.idle, state.watches.falling.idle) > _PATIENCE
+    return state._replace(
+        status=first_status(
+            (state.status != RUNNING, state.status),
+            (stalled & state.walled, Status.NOT_FINITE),
+            (stalled, Status.PRECISION_LIMIT),
+        )
+    )
+
+
+def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Arrival]:
+    """The state with the latest point as its centre, and with the scales that hold there."""
+    (x, value, slope), last = state.latest, state.centre.point
+    moved, shortened = state.phase != _FRESH, state.share < 1
+    # A wall that was left behind, as that of a root at 0, must not freeze its variable.
+    left = moved & (jnp.abs(x - problem.x0) > 2 * jnp.abs(last - problem.x0))
+    fading = jnp.where(left & (last != problem.x0), _FADING, 1).astype(x.dtype)
+    steepest = jnp.maximum(jnp.abs(slope), jnp.abs(local.gradient))
+    steepest = jnp.maximum(fading * state.gauge.steepest, steepest)
+    gauge, units = state.gauge._replace(steepest=steepest), jnp.maximum(fading * state.units, steepest)
+    levels = gauges.accuracy(problem, gauge, x, value, local.gradient)
+    taken = norm(units * (x - last))
+    radius = search.radius(state.radius, state.share, taken)
+    face = faces.find(problem, x, local.gradient, units, _NEAR * taken / problem.size**0.5)
+    residual = norm(face.gradient / units)
+    # A step that lowers the smoothed function may raise f.
+    fell = moved & (value <= gauge.lowest) & (value < gauge.first_value)
+    state = state._replace(
+        centre=Centre(x, local.value, local.gradient, face, search.NOISE * levels.rounding),
+        share=jnp.ones_like(state.share),
+        radius=jnp.where(moved | shortened, radius, state.radius),
+        units=units,
+        first_residual=jnp.where(state.steps == 0, residual, state.first_residual),
+        gauge=gauge,
+        walled=state.walled & (~moved | shortened),
+        status=counter(RUNNING),
+        descents=state.descents + fell.astype(jnp.int32),
+    )
+    return state, _Arrival(moved, ~moved & shortened, shortened, levels)
+
+
+def _tested(
+    problem: Problem, state: State, local: Local, levels: gauges.Accuracy
+) -> tuple[State, Gap, Array]:
+    """The state with the best proof so far, the gap at the centre, and whether it is small."""
+    (x, value, _), units = state.latest, _units(state.gauge.steepest)
+    gap = proofs.measure(problem, x, value, local, state.centre.face, units, levels.magnitude)
+    outdated = value < state.proof.minorant.value - state.proof.gap
+    proof = select(outdated | (gap.proof.gap < state.proof.gap), gap.proof, state.proof)
+    watches = _watched(state.watches, gap.proof.gap, state.gauge, levels)
+    state = state._replace(proof=proof, watches=watches)
+    passes = gap.error + gap.sloping <= _allowed(state, levels)
+    return state, gap, passes & (gap.rounding <= _TOLERABLE * levels.acceptable)
+
+
+def _allowed(state: State, levels: gauges.Accuracy) -> Array:
+    """The largest gap that passes."""
+    resting = jnp.minimum(state.watches.closing.idle, state.watches.creeping.idle) > _RESTING
+    return jnp.where(resting, _TOLERABLE * levels.acceptable, _AIMS * levels.aim)
+
+
+def _update_due(
+    state: State, local: Local, arrival: _Arrival, gap: Gap, passes: Array
+) -> tuple[Array, Array]:
+    """Whether the multipliers should move now, and the factors for the widths if they do."""
+    value, gauge, moved = state.latest.value, state.gauge, arrival.moved
+    residual = norm(state.centre.face.gradient / state.units)
+    solved = (residual <= _SOLVED * state.first_residual) | (gap.sloping <= _NEGLIGIBLE * gap.error)
+    failed = arrival.lost | (moved & (state.steps >= _STEPS))
+    size = jnp.abs(value) + jnp.abs(gauge.first_value) + gauge.variation
+    blocked = state.walled & arrival.shortened & (value > gauge.lowest + arrival.levels.aim)
+    wide = blocked | (moved & (local.gaps.sum() > _WIDE * size))
+    due = ~passes & ((moved & solved) | wide | dual.outgrown(state.duals, local))
+    factors = jnp.where(wide, 1 / _WIDE, _factors(state.steps, failed, gap, local, passes))
+    return (due | failed) & (len(local.gaps) > 0), factors
+
+
+def _new_multipliers(state: State, local: Local, factors: Array) -> State:
+    return state._replace(
+        phase=counter(_FRESH),
+        direction=jnp.zeros_like(state.direction),
+        duals=dual.updated(state.duals, local, factors),
+        steps=counter(),
+    )
+
+
+def _newton_step(
+    problem: Problem, state: State, local: Local, arrival: _Arrival, gap: Gap, probing: Array
+) -> State:
+    """Propose a Newton step. As a probe it ends the solve if it finds nothing to gain."""
+    x, face, limits = state.centre.point, state.centre.face, jnp.finfo(state.radius.dtype)
+    levels = arrival.levels
+    horizon = proofs.horizon(problem, gap, _units(state.gauge.steepest), levels.aim)
+    units = jnp.where(probing, levels.aim / horizon, state.units)
+    residual = norm(face.gradient / units)
+    # In a probe's units, a slope of 1 gains the aim at the horizon.
+    shift = jnp.where(probing, 1 / levels.aim, residual / state.radius)
+    accuracy = jnp.where(probing, jnp.clip(ratio(1.0, residual), problem.eps, _FINE), _ROUGH)
+    model = step.Quadratic(x, units, face, jnp.maximum(shift, limits.tiny**0.5), accuracy, probing)
+    found, retry, effort = step.newton(problem, local.product, model, state.effort)
+    duals = dual.guessed(state.duals, local, found.direction, ~arrival.shortened)
+
+    allowed = _allowed(state, levels)
+    enough = jnp.maximum(_PROMISE * levels.aim, allowed) + state.centre.noise
+    confirms = (found.promised + found.released * levels.aim <= enough) & ~retry
+    confirms &= dual.largest_move(duals, local) <= _STEADY
+    proved = probing & confirms & (found.solved | (gap.proof.gap <= allowed))
+    # No step need go further than it takes to change f by its whole size.
+    share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
+    return state._replace(
+        phase=jnp.where(proved, _FRESH, _SEARCH).astype(jnp.int32),
+        direction=jnp.where(proved, 0, share * found.direction),
+        duals=duals,
+        effort=effort,
+        steps=state.steps + 1,
+        status=first_status((proved, Status.CONVERGED)),
+    )
+
+
+def _watched(watches: Watches, gap: Array, gauge: gauges.Gauge, levels: gauges.Accuracy) -> Watches:
     (closing, falling, creeping), lowest = watches, gauge.lowest
     fell = falling.level - lowest > _FALL * (gauge.first_value - lowest)
     return Watches(
-        closing.reset((gap < closing.level / 2) | fell | disproved, gap),
+        closing.reset((gap < closing.level / 2) | fell, gap),
         falling.reset(fell, lowest),
         creeping.reset(creeping.level - lowest > levels.aim, lowest),
     )
 
 
-def _factors(steps: Array, failed: Array, gap: Gap, local: Local) -> Array:
+def _factors(steps: Array, failed: Array, gap: Gap, local: Local, passes: Array) -> Array:
     """For the widths. Narrow ones speed the multipliers, and make the Newton steps harder.
 
     So only those shrink that hold up the test, and only while the steps come easily.
@@ -315,5 +378,5 @@ def _factors(steps: Array, failed: Array, gap: Gap, local: Local) -> Array:
     shrink = jnp.where(steps <= _EASY, _AFTER_EASY, jnp.where(steps < _HARD, _AFTER_HARD, 1))
     matter = local.gaps >= _NEGLIGIBLE * local.gaps.max(initial=0)
     grow = jnp.where(failed, _AFTER_FAILURE, 1)
-    factors = jnp.where(gap.error > _NEGLIGIBLE * gap.sloping, jnp.where(matter, shrink, 1), grow)
+    factors = jnp.where(~passes & (gap.error > _NEGLIGIBLE * (gap.sloping + gap.blurred)), jnp.where(matter, shrink, 1), grow)
     return factors.astype(local.gaps.dtype)

@@ -11,7 +11,7 @@ from .systems import Linear
 # A small residual may hide a long flat valley. So the products go on, to this share of the goal,
 # for so many as cost no more than an evaluation, and while each gains this share of their mean
 # gain (Nash and Sofer 1990).
-_DEEP = 1e-8
+DEEP = 1e-8
 _FREE = 5
 _WORTH = 0.1
 
@@ -34,9 +34,12 @@ def conjugate_gradients(
     residual: Array,
     goal: Array,
     limit: int,
-    deep: float = _DEEP,
-) -> tuple[Array, Array]:
-    """Minimize from u until the squared residual is at `goal`. The point, and its products."""
+    deep: Array | float = DEEP,
+) -> tuple[Array, Array, Array]:
+    """Minimize from u until the squared residual is at `goal`.
+
+    Returns the point, the number of products, and whether the goal was met.
+    """
 
     def iterate(now: _Iterate) -> _Iterate:
         image = product(now.direction)
@@ -59,4 +62,4 @@ def conjugate_gradients(
     size = dot(residual, smoothed)
     start = _Iterate(u, residual, -smoothed, size, counter(), size > 0, 0 * size, 0 * size)
     end = lax.while_loop(unfinished, iterate, start)
-    return end.u, end.products
+    return end.u, end.products, end.size <= goal

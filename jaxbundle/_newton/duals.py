@@ -48,6 +48,8 @@ class Local(NamedTuple):
     value: Array
     gradient: Array
     product: Callable[[Array], Array]  # with the generalized Hessian
+    # How much a small move changes each entry of the gradient, and the kinks that are met.
+    jitter: Callable[[Array], tuple[Array, Array]]
     multipliers: list[Any]  # the p of the envelopes
     predict: Callable[[Array], list[Any]]  # those after a step
     gaps: Array  # by how much each array of envelopes lowers or raises the value
@@ -106,6 +108,12 @@ def guessed(duals: Duals, local: Local, step: Array, whole: Array) -> Duals:
     return duals._replace(guesses=local.predict(step), caution=caution)
 
 
+def largest_move(duals: Duals, local: Local) -> Array:
+    """The most that the step which was `guessed` changes a multiplier."""
+    pairs = zip(*map(jax.tree.leaves, (duals.guesses, local.multipliers)), strict=True)
+    return _each((jnp.abs(guess - p).max() for guess, p in pairs), local.value).max(initial=0)
+
+
 def expand(composite: Composite, duals: Duals, x: Array) -> Local:
     """One evaluation of the value and the gradient, which keeps what products need."""
     classified = composite.source.reading.classified
@@ -122,6 +130,19 @@ def expand(composite: Composite, duals: Duals, x: Array) -> Local:
 
     (slope, p), change, (value, records, weights, wrong) = jax.linearize(gradient, x, has_aux=True)
 
+    # It is traced once, however many places use it.
+    change = jax.jit(change)
+
+    def product(v: Array) -> Array:
+        # A curvature may be infinite, as that of |z| ** 1.5 at 0.
+        image = change(v)[0]
+        return jnp.where(jnp.isfinite(image), image, 0)
+
+    def jitter(move: Array) -> tuple[Array, Array]:
+        pairs = zip(weights, jax.tree.leaves(change(move)[1]), strict=True)
+        moves = _each((jnp.abs(w).mean() * jnp.abs(dp).sum() for w, dp in pairs), x)
+        return jnp.abs(product(move)), (duals.widths * moves).sum()
+
     def predict(step: Array) -> list[Any]:
         return jax.tree.map(jnp.add, p, change(step)[1])
 
@@ -131,9 +152,7 @@ def expand(composite: Composite, duals: Duals, x: Array) -> Local:
     concave = _each(((w <= 0).all() & (w < 0).any() for w in weights), x) > 0
     doubt = _doubt(duals, flat, weights, jnp.maximum(duals.scales, spreads))
     cuts = (wrong == 0) & classified
-    return Local(
-        value, slope, lambda v: change(v)[0], p, predict, gaps, spreads, concave, doubt, cuts
-    )
+    return Local(value, slope, product, jitter, p, predict, gaps, spreads, concave, doubt, cuts)
 
 
 def _doubt(duals: Duals, records: list[Any], weights: list[Array], scales: Array) -> Array:

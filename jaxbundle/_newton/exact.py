@@ -41,6 +41,6 @@ def point(problem: Problem, sites: list[Any], x: Array) -> Array:
     normals, limits = problem.rows
     slack, change = limits - dot(normals, x), dot(normals, exact - x)
     held = slack <= dot(jnp.abs(normals), jnp.abs(exact - x) + near)
-    _, move = within_rows(lambda v: v * indicator(~zero, v), normals, held)
+    move = within_rows(lambda v: v * indicator(~zero, v), normals, held).move
     exact = trial.clip(problem, exact - move(change))
     return lax.select(trial.feasible(problem, exact), exact, x)

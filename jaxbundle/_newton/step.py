@@ -1,16 +1,17 @@
 """A regularized Newton step within a face, by preconditioned conjugate gradients."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, ratio
+from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Problem
 from .._core.stored import stored
 from . import systems
-from .conjugate import conjugate_gradients
+from .conjugate import DEEP, conjugate_gradients
 from .face import Face
 from .systems import Linear, System
 
@@ -25,6 +26,8 @@ _PRODUCTS = 500
 _SLOW = 50
 # The most times that a step is found anew because it crossed a constraint.
 _PASSES = 4
+# The most products that refine the solution by a factor, which misses only a few weak directions.
+_REFINEMENTS = 24
 
 
 @stored("mode products")
@@ -41,10 +44,25 @@ class Quadratic(NamedTuple):
     face: Face
     shift: Array
     accuracy: Array  # the share of the residual that may be left
+    probing: Array  # the step is to confirm a stop
 
 
-def within_rows(inverse: Linear, normals: Array, held: Array) -> tuple[Linear, Linear]:
-    """The inverse within the held rows, and the least move that changes them by so much."""
+class Step(NamedTuple):
+    direction: Array
+    promised: Array  # the fall of the tangent to the model's least point within the face
+    solved: Array  # whether that point was found to the accuracy asked for
+    released: Array  # the force with which the model there pulls away from the face's constraints
+
+
+class WithinRows(NamedTuple):
+    """An inverse, confined to the directions that keep the held rows."""
+
+    inverse: Linear
+    move: Linear  # the least one that changes the rows by so much
+    multipliers: Linear  # of the normals in a gradient
+
+
+def within_rows(inverse: Linear, normals: Array, held: Array) -> WithinRows:
     normals = jnp.where(held[:, None], normals, 0)
     images = jax.vmap(inverse)(normals)
     schur = dot(images, normals.T)
@@ -53,83 +71,118 @@ def within_rows(inverse: Linear, normals: Array, held: Array) -> tuple[Linear, L
     ridge = jnp.where(sizes > 0, 4 * len(sizes) * jnp.finfo(sizes.dtype).eps * sizes, 1)
     factor = jax.scipy.linalg.cho_factor(schur + jnp.diag(ridge), lower=True)
 
+    def solve(change: Array) -> Array:
+        return jax.scipy.linalg.cho_solve(factor, jnp.where(held & (sizes > 0), change, 0))
+
     def move(change: Array) -> Array:
-        return dot(
-            jax.scipy.linalg.cho_solve(factor, jnp.where(held & (sizes > 0), change, 0)), images
-        )
+        return dot(solve(change), images)
 
     def projected(residual: Array) -> Array:
         u = inverse(residual)
         u -= move(dot(normals, u))
         return u - move(dot(normals, u))
 
-    return projected, move
+    return WithinRows(projected, move, lambda gradient: solve(dot(images, gradient)))
 
 
-def _solve(problem: Problem, model: Quadratic, system: System, limit: int) -> tuple[Array, Array]:
-    """The step and its products. Constraints that it crosses join the face, and it is redone."""
-    x, units, face, shift, accuracy = model
-    gradient = face.residual / units
-    normals = None if problem.rows is None else problem.rows.normals / units[None]
-
+def _on_face(
+    model: Quadratic, system: System, limit: int, normals: Array | None, start: Any
+) -> tuple[Step, Array]:
+    """Minimize the model from a point, with some variables fixed and some rows held."""
+    (x, units, face, shift, accuracy, probing), (u, fixed, held) = model, start
+    gradient, room = face.residual / units, face.room * units
     # With this curvature alone, a variable would stop right on its bound (Coleman and Li 1996).
-    walls = jnp.where(face.fixed, 0, ratio(jnp.abs(gradient), face.room * units))
+    walls = jnp.where(face.fixed, 0, ratio(jnp.abs(gradient), room))
+    needed, inverse = system.factor(~fixed, shift, walls)
 
-    def on_face(u: Array, fixed: Array, held: Array) -> tuple[Array, Array]:
-        used, inverse = system.factor(~fixed, shift, walls)
+    def curved(v: Array) -> Array:
+        return system.product(v) + (needed + walls) * v
 
-        def product(v: Array) -> Array:
-            return system.product(v) + (used + walls) * v
+    def free_inverse(residual: Array) -> Array:
+        return jnp.where(fixed, 0, inverse(jnp.where(fixed, 0, residual)))
 
-        def free_inverse(residual: Array) -> Array:
-            return jnp.where(fixed, 0, inverse(jnp.where(fixed, 0, residual)))
+    rows = None if normals is None else within_rows(free_inverse, normals, held)
 
-        precondition: Linear = free_inverse
-        if normals is not None:
-            precondition, move = within_rows(free_inverse, normals, held)
-            u += move(face.slack - dot(normals, u))
-        steepest = precondition(gradient)
-        goal = accuracy**2 * dot(gradient, steepest)
-        residual = gradient + product(u) if constrained else gradient
-        new, count = conjugate_gradients(product, precondition, u, residual, goal, limit)
-        # Without curvature along the first direction, go as far as the shift allows.
-        stuck = (new == u).all() & (count > 0)
-        length = ratio(dot(gradient, steepest), shift * dot(steepest, steepest))
-        return jnp.where(stuck, u - length * steepest, new), count + int(constrained)
+    def reduced(v: Array) -> Array:
+        """What the rows' multipliers take up would drown the rest (Gould et al. 2001)."""
+        return v if rows is None or normals is None else v - dot(rows.multipliers(v), normals)
 
-    constrained = problem.box is not None or normals is not None
-    if not constrained:
-        return on_face(jnp.zeros_like(x), face.fixed, face.multipliers > 0)
+    precondition = free_inverse if rows is None else rows.inverse
+    if rows is not None and normals is not None:
+        u += rows.move(face.slack - dot(normals, u))
+    steepest = precondition(gradient)
+    goal = accuracy**2 * dot(gradient, steepest)
+    residual = gradient if u is None else reduced(gradient + curved(u))
+    first = jnp.zeros_like(x) if u is None else u
+    new, count, solved = conjugate_gradients(
+        lambda v: reduced(curved(v)),
+        precondition,
+        first,
+        residual,
+        goal,
+        limit,
+        jnp.where(probing, 1, DEEP).astype(x.dtype),
+    )
+    # Without curvature along the first direction, go as far as the shift allows.
+    length = ratio(dot(gradient, steepest), shift * dot(steepest, steepest))
+    new = jnp.where((new == first).all() & (count > 0), first - length * steepest, new)
+    promised, released = jnp.abs(dot(gradient, new)), jnp.zeros_like(shift)
+    if u is None:
+        return Step(new, promised, solved, released), count
+
+    def release() -> Array:
+        last, pull = gradient + curved(new), jnp.zeros_like(shift)
+        if rows is not None and normals is not None:
+            taken = rows.multipliers(last)
+            last -= dot(taken, normals)
+            pull += norm(dot(jnp.maximum(taken - face.multipliers, 0), normals))
+        pressed = fixed | (jnp.abs(new) > room)
+        return pull + norm(jnp.where(pressed, jnp.minimum(jnp.sign(gradient) * (last - walls * new), 0), 0))
+
+    released = lax.cond(probing, release, lambda: released)
+    return Step(new, promised, solved, released), count + 1
+
+
+def _solve(problem: Problem, model: Quadratic, system: System, limit: int) -> tuple[Step, Array]:
+    """The step and its products. Constraints that it crosses join the face, and it is redone."""
+    x, units, face, *_ = model
+    normals = None if problem.rows is None else problem.rows.normals / units[None]
+    if problem.box is None and normals is None:
+        return _on_face(model, system, limit, None, (None, face.fixed, None))
     lower, upper = (-jnp.inf, jnp.inf) if problem.box is None else problem.box
-    lower, upper = (lower - x) * units, (upper - x) * units
+    lower, upper, gradient = (lower - x) * units, (upper - x) * units, face.residual / units
 
-    def one_pass(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        best, u, fixed, held, count, passes, _ = carry
-        u, more = on_face(u, fixed, held)
+    def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, (u, fixed, held), count, passes, _ = carry
+        found, more = _on_face(model, system, limit, normals, (u, fixed, held))
+        u = found.direction
         inside = jnp.clip(u, lower, upper)
         crossed = jnp.zeros_like(held) if normals is None else dot(normals, u) > face.slack
         again = (inside != u).any() | (crossed & ~held).any()
         falls = dot(gradient, u) < face.error
-        best = jnp.where(falls | (passes == 0), u, best)
-        fixed |= inside != u
-        return best, inside, fixed, held | crossed, count + more, passes + 1, again & falls
+        # Later passes are within smaller faces, so only the first one bounds the fall.
+        best = select(passes == 0, found, best._replace(direction=jnp.where(falls, u, best[0])))
+        start = inside, fixed | (inside != u), held | crossed
+        return best, start, count + more, passes + 1, again & falls
 
     u = jnp.where(face.fixed, -jnp.sign(gradient) * face.room * units, 0)
-    start: Any = u, u, face.fixed, face.multipliers > 0, counter(), counter(), (u == u).any()
-    end = lax.while_loop(lambda carry: carry[6] & (carry[5] < _PASSES), one_pass, start)
-    return end[0], end[4]
+    blank = Step(u, model.shift, model.probing, model.shift)
+    start = blank, (u, face.fixed, face.multipliers > 0), counter(), counter(), (u == u).any()
+    end = lax.while_loop(lambda carry: carry[4] & (carry[3] < _PASSES), one_pass, start)
+    return end[0], end[2]
 
 
 def newton(
     problem: Problem, hessian: Linear, model: Quadratic, effort: Effort
-) -> tuple[Array, Effort]:
-    """The step in x. The system is solved in the cheapest way that has not yet proved too slow."""
+) -> tuple[Step, Array, Effort]:
+    """The step in x, and whether a better way to solve for it is left to try.
+
+    The system is solved in the cheapest way that has not yet proved too slow.
+    """
     x, units, size, seed = model.x, model.units, problem.size, effort.products
 
     def product(u: Array) -> Array:
-        # A curvature may be infinite, as that of |z| ** 1.5 at 0.
-        image = hessian(u / units) / units
-        return jnp.where(jnp.isfinite(image), image, 0)
+        return hessian(u / units) / units
 
     coloured = effort.mode == BANDED
     scaling = (effort.mode == SCALED) | (effort.mode == STRAINED)
@@ -138,25 +191,32 @@ def newton(
     bands, confirmed = systems.bands_of(images, seed)
     mode = jnp.where(coloured & ~confirmed, PLAIN, effort.mode)
 
-    def by_bands() -> tuple[Array, Array]:
-        return _solve(problem, model, systems.banded(bands), systems.BAND)[0], counter()
+    def by_bands() -> tuple[Step, Array]:
+        system = systems.banded(bands)
+        # The bands are rounded, which loses the weakest curvatures.
+        either = functools.partial(lax.cond, model.probing, product, system.product)
+        step, count = _solve(problem, model, system._replace(product=either), _REFINEMENTS)
+        return step, jnp.where(model.probing, count, 0)
 
-    def by_products() -> tuple[Array, Array]:
+    def by_products() -> tuple[Step, Array]:
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         lengths = jnp.sqrt((images**2).mean(0))
         diagonal = jnp.where(scaling, lengths, 0)
         return _solve(problem, model, systems.scaled(product, diagonal), limit)
 
-    def by_matrix() -> tuple[Array, Array]:
-        return _solve(problem, model, systems.dense(product, x), systems.BAND)[0], counter(size)
+    def by_matrix() -> tuple[Step, Array]:
+        step, count = _solve(problem, model, systems.dense(product, x), _REFINEMENTS)
+        return step, count + size
 
     fits = size <= DENSE_LIMIT
     limit = systems.dense_cost(problem.objective.source.reading, size) if fits else _PRODUCTS
     ways = [by_bands, by_products, by_matrix][: 3 if fits else 2]
-    u, count = lax.switch(
+    step, count = lax.switch(
         (mode > BANDED).astype(jnp.int32) + (mode == DENSE).astype(jnp.int32), ways
     )
     slow = (mode == PLAIN) & (count >= min(_SLOW, limit))
     stuck = scaling & (count >= limit) & fits
+    retry = model.probing & ~step.solved & (mode != BANDED) & (mode != DENSE) & fits
     mode = jnp.where(slow | stuck, mode + 1, jnp.where(scaling, SCALED, mode))
-    return u / units, Effort(mode, effort.products + probes + count)
+    effort = Effort(jnp.where(retry, DENSE, mode), effort.products + probes + count)
+    return step._replace(direction=step.direction / units), retry, effort

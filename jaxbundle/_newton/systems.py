@@ -22,13 +22,15 @@ PROBES = COLOURS + 1
 _COLUMNS = 64
 # Multiplications of a matrix product in the time of one entry from memory.
 _IN_A_BATCH = 8
-# A factorization that fails is tried again with a shift this much larger, this many times.
-_RAISE, _ATTEMPTS = 10, 30
+# A factorization that fails is tried again with a shift this much larger, this many times. The
+# first few failures are put down to rounding, and the others to negative curvature.
+_RAISE, _ATTEMPTS, _ROUNDED = 10, 30, 2
 
 
 class System(NamedTuple):
     product: Linear
-    # From the free variables and a shift: the shift that was used, and a rough inverse.
+    # From the free variables, a shift and a diagonal: a shift that makes the matrix positive
+    # definite, and a rough inverse.
     factor: Callable[[Array, Array, Array], tuple[Array, Linear]]
 
 
@@ -73,16 +75,20 @@ def _banded_product(bands: Array, v: Array) -> Array:
     return sum(sides, bands[0] * v)
 
 
-def _definite(factor: Callable[[Array], Array], shift: Array, size: Array) -> tuple[Array, Array]:
-    """The least shift tried that gives a finite factor, and that factor."""
-    least = jnp.finfo(shift.dtype).eps * size
+def _definite(factor: Linear, shift: Array, size: Array, largest: Array) -> tuple[Array, Array]:
+    """The shift that a matrix needs, and a finite factor, from its diagonal and largest entry.
+
+    The factor's own shift also covers the rounding of each row, which products do not suffer from.
+    """
+    eps = jnp.finfo(shift.dtype).eps
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift, _, tried = carry
-        shift = jnp.where(tried == 0, shift, _RAISE * jnp.maximum(shift, least))
-        return shift, factor(shift), tried + 1
+        last, _, tried = carry
+        cover = eps * _RAISE ** jnp.minimum(tried, _ROUNDED).astype(shift.dtype)
+        more = jnp.where(tried > _ROUNDED, _RAISE * jnp.maximum(last, eps * largest), shift)
+        return more, factor(more + cover * size), tried + 1
 
-    blank = jax.eval_shape(factor, shift)
+    blank = jax.eval_shape(factor, size)
     start = shift, jnp.full(blank.shape, jnp.nan, blank.dtype) + shift, counter()
     return lax.while_loop(
         lambda carry: ~jnp.isfinite(carry[1]).all() & (carry[2] < _ATTEMPTS), attempt, start
@@ -122,7 +128,7 @@ def banded(bands: Array) -> System:
                 jnp.stack([jnp.where(free, bands[0] + walls + shift, 1), *sides], 1)
             )
 
-        shift, lower = _definite(cholesky, shift, jnp.abs(bands[0]).max())
+        shift, lower = _definite(cholesky, shift, jnp.abs(bands[0]), jnp.abs(bands).max())
         upper = jnp.stack([_shifted(lower[:, k], -k) for k in range(BAND + 1)], 1)
         return shift, lambda v: _substituted(upper, _substituted(lower, v, False), True)
 
@@ -169,10 +175,10 @@ def dense(product: Linear, like: Array) -> System:
                 )
             )
 
-        shift, lower = _definite(cholesky, shift, jnp.abs(matrix).max())
+        shift, lower = _definite(cholesky, shift, jnp.abs(jnp.diagonal(matrix)), jnp.abs(matrix).max())
         return shift, lambda v: jax.scipy.linalg.cho_solve((lower, True), v)
 
-    return System(lambda v: dot(matrix, v), factor)
+    return System(product, factor)
 
 
 def scaled(product: Linear, diagonal: Array) -> System:

@@ -269,7 +269,7 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     # A step that lowers the smoothed function may raise f.
     fell = moved & (value <= gauge.lowest) & (value < gauge.first_value)
     state = state._replace(
-        centre=Centre(x, local.value, local.gradient, face, search.NOISE * levels.rounding),
+        centre=Centre(x, local.value, local.gradient, face, state.centre.noise),
         share=jnp.ones_like(state.share),
         radius=jnp.where(moved | shortened, radius, state.radius),
         units=units,
@@ -286,12 +286,13 @@ def _tested(
     problem: Problem, state: State, local: Local, levels: gauges.Accuracy
 ) -> tuple[State, Gap, Array]:
     """The state with the best proof so far, the gap at the centre, and whether it is small."""
-    (x, value, _), units = state.latest, _units(state.gauge.steepest)
-    gap = proofs.measure(problem, x, value, local, state.centre.face, units, levels.magnitude)
+    value, units = state.latest.value, _units(state.gauge.steepest)
+    gap = proofs.measure(problem, state.latest, local, state.centre.face, units, levels.magnitude)
     outdated = value < state.proof.minorant.value - state.proof.gap
     proof = select(outdated | (gap.proof.gap < state.proof.gap), gap.proof, state.proof)
     watches = _watched(state.watches, gap.proof.gap, state.gauge, levels)
-    state = state._replace(proof=proof, watches=watches)
+    centre = state.centre._replace(noise=search.NOISE * (levels.rounding + gap.noise))
+    state = state._replace(centre=centre, proof=proof, watches=watches)
     passes = gap.error + gap.sloping <= _allowed(state, levels)
     return state, gap, passes & (gap.rounding <= _TOLERABLE * levels.acceptable)
 
@@ -344,7 +345,7 @@ def _newton_step(
     duals = dual.guessed(state.duals, local, found.direction, ~arrival.shortened)
 
     allowed = _allowed(state, levels)
-    enough = jnp.maximum(_PROMISE * levels.aim, allowed) + state.centre.noise
+    enough = jnp.maximum(_PROMISE * levels.aim, allowed)
     confirms = (found.promised + found.released * levels.aim <= enough) & ~retry
     confirms &= dual.largest_move(duals, local) <= _STEADY
     proved = probing & confirms & (found.solved | (gap.proof.gap <= allowed))
@@ -378,5 +379,5 @@ def _factors(steps: Array, failed: Array, gap: Gap, local: Local, passes: Array)
     shrink = jnp.where(steps <= _EASY, _AFTER_EASY, jnp.where(steps < _HARD, _AFTER_HARD, 1))
     matter = local.gaps >= _NEGLIGIBLE * local.gaps.max(initial=0)
     grow = jnp.where(failed, _AFTER_FAILURE, 1)
-    factors = jnp.where(~passes & (gap.error > _NEGLIGIBLE * (gap.sloping + gap.blurred)), jnp.where(matter, shrink, 1), grow)
+    factors = jnp.where(~passes & (gap.error > _NEGLIGIBLE * (gap.sloping + gap.doubtful)), jnp.where(matter, shrink, 1), grow)
     return factors.astype(local.gaps.dtype)

@@ -48,7 +48,7 @@ class Local(NamedTuple):
     value: Array
     gradient: Array
     product: Callable[[Array], Array]  # with the generalized Hessian
-    # How much a small move changes each entry of the gradient, and the kinks that are met.
+    # How much a small move changes the gradient, and the terms of the kinks that are met.
     jitter: Callable[[Array], tuple[Array, Array]]
     multipliers: list[Any]  # the p of the envelopes
     predict: Callable[[Array], list[Any]]  # those after a step
@@ -141,7 +141,7 @@ def expand(composite: Composite, duals: Duals, x: Array) -> Local:
     def jitter(move: Array) -> tuple[Array, Array]:
         pairs = zip(weights, jax.tree.leaves(change(move)[1]), strict=True)
         moves = _each((jnp.abs(w).mean() * jnp.abs(dp).sum() for w, dp in pairs), x)
-        return jnp.abs(product(move)), (duals.widths * moves).sum()
+        return product(move), (duals.widths * moves).sum()
 
     def predict(step: Array) -> list[Any]:
         return jax.tree.map(jnp.add, p, change(step)[1])

@@ -21,6 +21,8 @@ from .face import Face
 _LEAST_REACH = 0.01
 # A slope within this many of its estimated rounding errors cannot be brought nearer to 0.
 _BLUR = 4
+# An estimate of rounding may be too small by this factor.
+_CANCELLED = 100
 # A slope below this many eps of the steepest one is taken for a direction that f ignores.
 _FLAT = 0.25
 
@@ -37,8 +39,9 @@ class Gap(NamedTuple):
 
     error: Array  # E, by how much the smoothed function passes below f
     sloping: Array  # how far its tangent falls within reach
-    blurred: Array  # how much further, by slopes as small as rounding. Only a probe can judge them.
-    rounding: Array  # by how much the rounding of x moves f across the kinks that are met
+    doubtful: Array  # its further fall, far away or by slopes of rounding, which a probe must judge
+    rounding: Array  # by how much the rounding of x may raise f
+    noise: Array  # the rounding error inside f
     reach: Array
     proof: Proof
 
@@ -59,22 +62,40 @@ def horizon(problem: Problem, gap: Gap, units: Array, aim: Array) -> Array:
     return jnp.maximum(aim / (_FLAT * problem.eps * units), gap.reach * problem.size**0.5)
 
 
+def _noise(problem: Problem, exact: Minorant, jitter: Array, face: Face, units: Array) -> Array:
+    """The slopes that rounding accounts for. `jitter` is the effect of rounding x."""
+    x, size = exact.point, jnp.abs(jitter)
+    # The signs of the jitter may cancel in some entries.
+    size += jnp.minimum(units * (size / units).mean(), _CANCELLED * size)
+    noise = _BLUR * (size + problem.eps * jnp.abs(exact.slope))
+    if problem.box is None:
+        return noise
+    # Beside a bound, the last bits of x may change a slope that is real, as that of a root.
+    behind = jnp.where(face.residual > 0, problem.box.upper - x, x - problem.box.lower)
+    return jnp.where(behind > _CANCELLED * problem.eps * jnp.abs(x), noise, 0)
+
+
 def measure(
-    problem: Problem, x: Array, value: Array, local: Local, face: Face, units: Array, size: Array
+    problem: Problem, exact: Minorant, local: Local, face: Face, units: Array, size: Array
 ) -> Gap:
-    """Measure the gap at x, where f has this `value` and the magnitude `size`."""
+    """Measure the gap where the oracle gave the answer `exact`, and f has the magnitude `size`."""
+    x, value, _ = exact
     reach, steepness = _reach(problem, x, units, size), jnp.abs(face.residual)
-    jitter, rounding = local.jitter(problem.eps * x * systems.signs(x.size, counter(), x))
-    # The signs may cancel in some entries, so each is granted the mean as well.
-    noise = _BLUR * (jitter + units * ((jitter / units).mean() + problem.eps))
-    way = jnp.minimum(face.room, reach)
-    sloping = dot(jnp.maximum(steepness - noise, 0), way) + face.error
-    blurred = dot(jnp.minimum(steepness, noise), way)
+    last_bits = problem.eps * x * systems.signs(x.size, counter(), x)
+    jitter, at_kinks = local.jitter(last_bits)
+    bend = jnp.abs(dot(jitter, last_bits))
+    # The noise of the value has two bounds, for squares and for kinks.
+    noise = jnp.minimum(jnp.sqrt(bend * size), problem.eps * dot(units, jnp.abs(x)))
+    clear = jnp.maximum(steepness - _noise(problem, exact, jitter, face, units), 0)
+    # After a start at the solution all slopes seen are tiny, and the reach is absurd.
+    near = jnp.minimum(reach, jnp.maximum(jnp.abs(x - problem.x0), 1 + jnp.abs(x)))
+    sloping = dot(clear, jnp.minimum(face.room, near)) + face.error
+    doubtful = dot(steepness, jnp.minimum(face.room, reach)) + face.error - sloping
     # Kinks with weights of both signs must not hide each other's gaps, and no misreading of f
     # may pass.
     error = jnp.maximum(jnp.abs(value - local.value), local.gaps.sum()) + local.doubt
     walls = face.room < reach
     dropped = jnp.where(walls, steepness * face.room, 0).sum() + face.error
     minorant = Minorant(x, local.value - dropped, jnp.where(walls, 0, face.residual))
-    proof = Proof(minorant, error + sloping + blurred, local.cuts)
-    return Gap(error, sloping, blurred, rounding, reach, proof)
+    proof = Proof(minorant, error + sloping + doubtful, local.cuts)
+    return Gap(error, sloping, doubtful, at_kinks + bend, noise, reach, proof)

@@ -36,9 +36,10 @@ class Composite:
     penalty: Array | None = None  # the weight of the nonlinear constraints' violation
 
     def __call__(
-        self, x: Array, sites: list[Any] | None, audit: Array | None = None
+        self, x: Array, sites: list[Any] | None, audit: Array | None = None, convex: bool = False
     ) -> tuple[Array, list[Any]]:
         """The value with these envelopes, or with exact kinks for None; and their records."""
-        outputs, records = smoothed.evaluate(self.source.reading, [*self.data, x], sites, audit)
+        inputs = [*self.data, x]
+        outputs, records = smoothed.evaluate(self.source.reading, inputs, sites, audit, convex)
         value, *excess = (jax.numpy.asarray(output, x.dtype) for output in outputs)
         return value + self.penalty * excess[0] if self.penalty is not None else value, records

@@ -17,16 +17,12 @@ _LINEAR = {
     *("real", "imag", "complex", "conj", "sharding_constraint", "reshard"),
     *("select_n", "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
 }
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 _CURVED = {
     **dict.fromkeys(("exp", "exp2", "expm1", "cosh", "logaddexp", "square", "hypot"), CONVEX),
     **dict.fromkeys(("abs", "max", "reduce_max", "cummax", "cumlogsumexp"), CONVEX),
     **dict.fromkeys(("log", "log1p", "sqrt", "min", "reduce_min", "cummin"), CONCAVE),
 }
-
-
-def _inexact(value: Value) -> bool:
-    return value.aval.dtype.kind not in "biu"
 
 
 def _of_power(base: Value, power: float | None) -> int | None:
@@ -55,7 +51,7 @@ def factor_of_square(node: Node) -> Value | None:
 
 def is_bilinear(node: Node) -> bool:
     """Whether the node multiplies two different things that vary."""
-    if node.name not in _PRODUCTS or not all(value.varies for value in node.inputs):
+    if node.name not in _PRODUCTS or sum(value.varies for value in node.inputs) < 2:
         return False
     return node.inputs[0] is not node.inputs[1] and factor_of_square(node) is None
 
@@ -63,7 +59,7 @@ def is_bilinear(node: Node) -> bool:
 def of(node: Node) -> int | None:
     """The curvature of a node that varies, or None if it is not known."""
     varying = [value for value in node.inputs if value.varies]
-    if not all(map(_inexact, (*varying, *node.outputs))):
+    if not all(value.inexact for value in (*varying, *node.outputs)):
         return None
     if node.name in _LINEAR or node.name == "convert_element_type":
         return LINEAR

@@ -17,6 +17,10 @@ _CALLS = ("jit", "closed_call", "remat2")
 _OPENED = ("relu", "relu6")
 
 
+class Unreadable(ValueError):
+    """The function holds something that the reader does not understand, or cannot differentiate."""
+
+
 @dataclasses.dataclass(eq=False)
 class Value:
     aval: Any
@@ -31,6 +35,10 @@ class Value:
     @property
     def real(self) -> bool:
         return bool(jnp.issubdtype(self.aval.dtype, jnp.floating))
+
+    @property
+    def inexact(self) -> bool:
+        return bool(jnp.issubdtype(self.aval.dtype, jnp.inexact))
 
     def made_by(self, *names: str) -> "Node | None":
         return self.node if self.node is not None and self.node.name in names else None

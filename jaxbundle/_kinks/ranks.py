@@ -112,7 +112,7 @@ def _ordered(value: Value) -> _Ordered | None:
 
 def _sum_of(ordered: _Ordered, ranks: list[int]) -> Extreme | None:
     count, signed = len(ranks), ordered.kind in ("entries", "eigenvalues")
-    if signed and count == ordered.length:  # a plain sum
+    if not count or (signed and count == ordered.length):  # nothing, or a plain sum
         return None
     if sorted(ranks) == [*range(count)]:
         return Extreme(ordered, (ordered.axis,), count, 1)
@@ -139,6 +139,15 @@ def extreme(node: Node) -> Extreme | None:
     if not side or length < 2:
         return None
     return Extreme(_Ordered(operand, "entries", -1, None, length), tuple(axes), 1, side)
+
+
+def end(value: Value, side: int) -> Extreme | None:
+    """The largest (`side` 1) or the least of the sorted values that this holds."""
+    ordered = _ordered(value)
+    if ordered is None or not value.aval.size:
+        return None
+    ranks = range(ordered.length) if ordered.ranks is None else ordered.ranks
+    return _sum_of(ordered, [min(ranks) if side == ordered.sign else max(ranks)])
 
 
 def is_norm(value: Value) -> bool:

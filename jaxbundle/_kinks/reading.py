@@ -1,12 +1,14 @@
 """Read a traced function: what its value needs, and which of those nodes are kinks."""
 
 import collections
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from .._core import compat, sharding
-from . import curvature, rules, squares
+from .._oracle.kinks import MASKS
+from . import curvature, obstacles, rules, squares
 from .graph import Graph, Node, Value
+from .graph import Unreadable as Unreadable
 
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _SELECTIONS = {
@@ -19,16 +21,6 @@ _BRANCHES = {
     *("sort", "top_k", "cummax", "cummin", "reduce_window_max", "reduce_window_min", "eigh", "svd"),
     *("scatter-max", "scatter-min", "eig", "shard_map", "custom_jvp_call"),
 }
-_OBSTACLES = {
-    "while": "a while_loop, which has no reverse mode; write it as a scan",
-    "custom_vjp_call": "a custom_vjp, which has no forward mode",
-    "pure_callback": "a callback, whose inside cannot be traced",
-    "io_callback": "a callback, whose inside cannot be traced",
-}
-
-
-class Unreadable(ValueError):
-    """The function has no Hessian products."""
 
 
 class Loop(NamedTuple):
@@ -52,6 +44,7 @@ class Reading:
     def __init__(
         self, jaxpr: Any, varying: Sequence[bool], places: Sequence[int], outermost: bool = True
     ) -> None:
+        obstacles.check_state(jaxpr)
         graph = Graph(jaxpr, varying)
         self.inputs, self.outputs = graph.inputs, [graph.outputs[place] for place in places]
         self.steps: list[Step] = []
@@ -62,7 +55,10 @@ class Reading:
             used = set().union(*(uses.get(output, ()) for output in node.outputs))
             if used:
                 alone = not any(output in uses for output in node.outputs[1:])
-                self.steps.append(step := _step(node, used, alone, outermost))
+                try:
+                    self.steps.append(step := _step(node, used, alone, outermost))
+                except RecursionError:
+                    raise Unreadable(squares.TOO_DEEP) from None
                 for operand in step.operands:
                     uses[operand].add(_use(step, used))
         self.steps.reverse()
@@ -71,6 +67,39 @@ class Reading:
     def classified(self) -> bool:
         """Whether every step is known to be linear, convex or concave."""
         return all(map(_classified, self.all_steps()))
+
+    @functools.cached_property
+    def after_kinks(self) -> set[Node]:
+        """The nodes that take in what has passed a kink, and the scans that hold one."""
+        found: set[Node] = set()
+        kinked: set[Value] = set()
+        for node, operands, how, _ in self.steps:
+            if not kinked.isdisjoint(operands) or (isinstance(how, Loop) and how.body.kinks):
+                found.add(node)
+            if node in found or (isinstance(how, rules.Rewrite) and not _is_sum_of_exps(node)):
+                kinked.update(node.outputs)
+        return found
+
+    @property
+    def classified_after_kinks(self) -> bool:
+        """Whether those steps are known to be linear, convex or concave."""
+        steps = (step for step in self.steps if step.node in self.after_kinks)
+        return all(
+            s.how.body.classified if isinstance(s.how, Loop) else _classified(s) for s in steps
+        )
+
+    def below_masks(self, masked: bool) -> set[Node]:
+        """The nodes from whose results a mask may drop entries, or the caller if `masked`."""
+        found: set[Node] = set()
+        values = set(self.outputs if masked else ())
+        for node, operands, how, _ in reversed(self.steps):
+            if not values.isdisjoint(node.outputs):
+                found.add(node)
+            if node in found or (
+                node.name in (*MASKS, "scan") and not isinstance(how, rules.Rewrite)
+            ):
+                values.update(operands)
+        return found
 
     def all_steps(self) -> Iterator[Step]:
         """Those that vary with x, also within scans."""
@@ -98,24 +127,34 @@ def _classified(step: Step) -> bool:
     return curvature.of(node) is not None or curvature.factor_of_square(node) is not None
 
 
+def _is_sum_of_exps(node: Node) -> bool:
+    """Whether this is the `abs` inside `logsumexp`, whose kink is never met."""
+    total = node.inputs[0].made_by("reduce_sum") if node.name == "abs" else None
+    return bool(total and total.inputs[0].real and total.inputs[0].made_by("exp"))
+
+
 def _step(node: Node, used: set[str], alone: bool, outermost: bool) -> Step:
-    _check_devices(node)
+    obstacles.check_devices(node)
+    if node.varies and node.name != "scan":
+        obstacles.check_known(node)
+    obstacles.check_effects(node)
     if not node.varies:
         return Step(node, node.inputs, None)
     if node.name == "scan":
         return Step(node, node.inputs, _loop(node))
-    _check(node)
     # A kink in a condition must stay exact, or the branches would not meet.
     wanted = "kinked" in used or ("powered" in used and not _kinks_at_zero(node))
     rewrite = rules.rewrite(node) if wanted and alone and "compared" not in used else None
     if rewrite is None:
+        if not used <= {"frozen", "compared"}:
+            obstacles.check_second_derivative(node)
         return Step(node, node.inputs, None)
     own = outermost and all(_selects(value) for value in rewrite.operands if value.varies)
     return Step(node, rewrite.operands, rewrite, rewrite.at_zero and own)
 
 
 def _selects(value: Value) -> bool:
-    """Whether each entry is a multiple of one variable."""
+    """Whether each entry is a multiple of one variable, or of two that mirror each other."""
     if (node := value.node) is None:
         return True
     varying = [operand for operand in node.inputs if operand.varies]
@@ -123,7 +162,22 @@ def _selects(value: Value) -> bool:
         return len(varying) == 1 and curvature.of(node) == curvature.LINEAR and _selects(*varying)
     if node.name in ("concatenate", "stack"):
         return varying == node.inputs and all(map(_selects, varying))
+    if node.name in ("add", "sub"):
+        return varying == node.inputs and _symmetrizes(node) and all(map(_selects, varying))
+    if node.name in ("scatter", "select_n"):  # into zeros, as for a triangle
+        rest = node.inputs[:1] if node.name == "scatter" else node.inputs[1:]
+        blank = any(operand.number() == 0 for operand in rest)
+        return blank and len(varying) == 1 and varying[0].real and _selects(*varying)
     return node.name in _SELECTIONS and varying == node.inputs[:1] and _selects(*varying)
+
+
+def _symmetrizes(node: Node) -> bool:
+    """Whether the node is `a + a.T`, or that with a further term, as for the diagonal."""
+    for one, other in (node.inputs, node.inputs[::-1]):
+        mirror, inner = one.made_by("transpose"), one.made_by("add")
+        if (mirror and mirror.inputs == [other]) or (inner and _symmetrizes(inner)):
+            return True
+    return False
 
 
 def _kinks_at_zero(node: Node) -> bool:
@@ -136,7 +190,7 @@ def _use(step: Step, used: set[str]) -> str:
     node = step.node
     if node.name in _COMPARISONS and node.inputs[0] is not node.inputs[1]:  # else it is `isnan`
         return "compared"
-    frozen = node.name == "stop_gradient" or node.outputs[0].aval.dtype.kind in "biu"
+    frozen = node.name == "stop_gradient" or not node.outputs[0].inexact
     if (frozen and len(node.outputs) == 1) or used <= {"frozen", "compared"}:
         return "frozen"
     if step.how is None and _is_power(node):
@@ -149,22 +203,6 @@ def _is_power(node: Node) -> bool:
     if node.name == "pow":
         return (node.inputs[1].number() or 0) > 1
     return node.params["y"] > 1 if node.name == "integer_pow" else squares.base(node) is not None
-
-
-def _check(node: Node) -> None:
-    inside = (e for jaxpr in compat.inner(node.equation) for e in compat.equations(jaxpr))
-    for equation in (node.equation, *inside):
-        if (name := compat.name(equation)) in _OBSTACLES:
-            raise Unreadable(f"it passes x through {_OBSTACLES[name]}")
-
-
-def _check_devices(node: Node) -> None:
-    """Inside a `shard_map`, each device must be able to run the node by itself, without types."""
-    if "axis_name" in node.params or node.name.startswith(("psum", "pmax", "pmin")):
-        raise Unreadable(f"it calls {node.name} across a shard_map around the solve")
-    rebuilt = node.name in ("logaddexp", "hypot") or (node.name == "scan" and node.varies)
-    if any(compat.inner(node.equation)) and not rebuilt and sharding.varying(node.equation.outvars):
-        raise Unreadable(f"it has a {node.name} inside a shard_map around the solve")
 
 
 def _loop(node: Node) -> Loop:

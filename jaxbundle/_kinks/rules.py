@@ -142,6 +142,57 @@ def _unbroadcast(value: Value) -> Value:
     return _unbroadcast(node.inputs[0]) if node and not node.inputs[0].shape else value
 
 
+def _candidates(value: Value, side: int) -> Rewrite | None:
+    """The entries of a value that may be its largest or least, if sorted ones can be left out."""
+    if (node := value.node) is None or not (value.varies and value.real):
+        return None
+    if found := ranks.end(value, side):
+
+        def extreme(kinks: Kinks, source: Array) -> Array:
+            set, z, weight = found.read(source)
+            return (weight * kinks.support(set, z)).ravel()
+
+        return Rewrite([found.source], extreme)
+    signs = {"neg": [-1], "sub": [1, -1]}.get(node.name, [1] * len(node.inputs))
+    shifts = node.name in ("add", "sub") and any(
+        _unbroadcast(a).aval.size == 1 for a in node.inputs
+    )
+    joins = node.name in ("concatenate", "reshape", "squeeze", "convert_element_type", "neg")
+    if not (shifts or joins):
+        return None
+    inner = [_candidates(a, sign * side) for a, sign in zip(node.inputs, signs, strict=True)]
+    if not any(inner):
+        return None
+    plain = map(_unbroadcast, node.inputs) if shifts else node.inputs
+    parts = [
+        p or Rewrite([a], lambda _, a: jnp.ravel(a)) for p, a in zip(inner, plain, strict=True)
+    ]
+
+    def function(kinks: Kinks, *operands: Array) -> Array:
+        given = iter(operands)
+        found = [part.function(kinks, *(next(given) for _ in part.operands)) for part in parts]
+        found = [sign * a.astype(value.aval.dtype) for a, sign in zip(found, signs, strict=True)]
+        return found[0] + found[1] if shifts else jnp.concatenate(found)
+
+    return Rewrite([operand for part in parts for operand in part.operands], function)
+
+
+@_rule("reduce_max", "reduce_min")
+def _largest_beside_sorted(node: Node) -> Rewrite | None:
+    """The largest of several things, some of them sorted, as in the violation of constraints."""
+    side, (operand,) = 1 if node.name == "reduce_max" else -1, node.inputs
+    if node.outputs[0].shape or ranks.end(operand, side):
+        return None
+    if (inner := _candidates(operand, side)) is None:
+        return None
+
+    def function(kinks: Kinks, *operands: Array) -> Array:
+        z = inner.function(kinks, *operands)
+        return z[0] if len(z) == 1 else side * kinks.support(Simplex(), side * z)
+
+    return Rewrite(inner.operands, function)
+
+
 @_rule("reduce_max", "reduce_min", "reduce_sum", "slice")
 def _largest(node: Node) -> Rewrite | None:
     """The sum of the largest or the least entries, eigenvalues or singular values."""

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import sharding
+from .._core import compat, sharding
 from .._oracle import interpreter
 from . import curvature, squares
 from .graph import Value
 from .reading import Loop, Reading, Step
+from .rules import Rewrite
 from .sets import Caution, Interval, Set, clipped
 
 
@@ -50,20 +51,29 @@ def entries(tree: Any) -> list[Any]:
 
 
 def evaluate(
-    reading: Reading, inputs: Sequence[Any], sites: list[Any] | None, audit: Array | None = None
+    reading: Reading,
+    inputs: Sequence[Any],
+    sites: list[Any] | None,
+    audit: Array | None = None,
+    convex: bool = False,
+    masked: bool = False,
 ) -> tuple[list[Any], list[Any]]:
     """The outputs and the records. Without sites the kinks are exact, and p is a subgradient.
 
-    The derivative in `audit`, a zero, is positive if an adjoint has the wrong sign for a cut.
+    The derivative in `audit`, a zero, is positive if an adjoint has the wrong sign for a cut. If
+    the function is promised to be `convex`, that asks only about the kinks and what follows them.
     """
-    tape = _Tape(sites, audit)
+    tape, below_masks = _Tape(sites), reading.below_masks(masked)
     values = dict(zip(reading.inputs, inputs, strict=True))
 
     def read(value: Value) -> Any:
         return values.get(value, value.constant)
 
     for step in reading.steps:
-        outputs = tape.apply(step, [read(value) for value in step.operands], read)
+        trusted = convex and step.node not in reading.after_kinks
+        tape.audit = None if trusted and not isinstance(step.how, Rewrite) else audit
+        operands = [read(value) for value in step.operands]
+        outputs = tape.apply(step, operands, read, step.node in below_masks)
         values.update(zip(step.node.outputs, outputs, strict=False))
     return [read(value) for value in reading.outputs], tape.records
 
@@ -71,8 +81,9 @@ def evaluate(
 class _Tape:
     """Hands each kink its site, in the order in which they are met."""
 
-    def __init__(self, sites: list[Any] | None, audit: Array | None) -> None:
-        self.sites, self.audit = sites, audit
+    def __init__(self, sites: list[Any] | None) -> None:
+        self.sites = sites
+        self.audit: Array | None = None  # of the present step
         self.records: list[Any] = []
         self._pins = False  # of the present step
         self._wholes: dict[int, tuple[Any, Any]] = {}
@@ -81,10 +92,12 @@ class _Tape:
     def _next(self) -> Any:
         return None if self.sites is None else self.sites[len(self.records)]
 
-    def apply(self, step: Step, operands: list[Any], read: Callable[[Value], Any]) -> Sequence[Any]:
+    def apply(
+        self, step: Step, operands: list[Any], read: Callable[[Value], Any], masked: bool
+    ) -> Sequence[Any]:
         node, _, how, self._pins = step
         if isinstance(how, Loop):
-            return self._scan(how, node.params, operands)
+            return self._scan(how, node.params, operands, masked)
         if how is not None:
             aval, output = node.outputs[0].aval, how.function(self, *map(self._whole, operands))
             # An untouched array keeps its identity, by which hinges know their twins.
@@ -92,6 +105,8 @@ class _Tape:
             output = output if same else jnp.broadcast_to(output, aval.shape).astype(aval.dtype)
             return [sharding.placed(output, aval)]
         operands = sharding.vary(operands, sharding.varying(operands))
+        if masked and node.varies:
+            operands = interpreter.spared(node.equation, operands)
         if node.name == "logaddexp":
             return [self._audited(jnp.logaddexp(*operands), curvature.CONVEX)]
         if not node.varies:
@@ -103,7 +118,9 @@ class _Tape:
             outputs = node(*operands)
         else:
             with node.equation.ctx.manager:
-                outputs = interpreter.apply(node.equation, operands)
+                outputs = interpreter.apply(
+                    node.equation, operands, masked and any(compat.inner(node.equation))
+                )
         if (factor := curvature.factor_of_square(node)) is not None:
             return [self._audited(outputs[0], jnp.sign(read(factor)))]
         return [self._audited(output, sign) for output in outputs] if sign else outputs
@@ -147,7 +164,9 @@ class _Tape:
             value += site.bump
         return self._audited(value, curvature.CONVEX)
 
-    def _scan(self, loop: Loop, params: dict[str, Any], operands: list[Any]) -> list[Any]:
+    def _scan(
+        self, loop: Loop, params: dict[str, Any], operands: list[Any], masked: bool
+    ) -> list[Any]:
         constants, whole = operands[: loop.constants], loop.constants + loop.carried
         sites, length = self._next(), params["length"]
 
@@ -160,7 +179,7 @@ class _Tape:
 
         def body(carry: list[Any], slices: Any) -> tuple[list[Any], Any]:
             inputs = [*constants, *carry, *slices[0]]
-            outputs, records = evaluate(loop.body, inputs, slices[1], self.audit)
+            outputs, records = evaluate(loop.body, inputs, slices[1], self.audit, masked=masked)
             return outputs[: loop.carried], (outputs[loop.carried :], records)
 
         carry, (stacks, records) = lax.scan(

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .graph import Node, Value
+from .graph import Node, Unreadable, Value
 
 # Primitives that only move the entries of their first operand.
 MOVES = ("reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "rev", "copy")
+# Each operation above the squares is one more level of Python's stack, at every evaluation.
+_DEEPEST = 100
+TOO_DEEP = "it has too long a chain of operations below a kink; use arrays for a Python loop"
 
 
 class Components(NamedTuple):
@@ -19,11 +22,15 @@ class Components(NamedTuple):
 
     operands: list[Value]
     stack: Callable[..., Array]
+    depth: int = 0
 
     def then(self, function: Callable[..., Array], *more: Value) -> "Components":
         count = len(more)
+        if self.depth > _DEEPEST:
+            raise Unreadable(TOO_DEEP)
+        operands = [*more, *self.operands]
         return Components(
-            [*more, *self.operands], lambda *a: function(self.stack(*a[count:]), *a[:count])
+            operands, lambda *a: function(self.stack(*a[count:]), *a[:count]), self.depth + 1
         )
 
 
@@ -59,13 +66,26 @@ def _widened(stack: Array, shape: tuple[int, ...]) -> Array:
     return jax.vmap(lambda part: jnp.broadcast_to(part, shape))(stack)
 
 
-def _joined(shape: tuple[int, ...], left: Components, right: Components) -> Components:
+def _joined(shape: tuple[int, ...], *parts: Components) -> Components:
     def stack(*operands: Array) -> Array:
-        count = len(left.operands)
-        parts = left.stack(*operands[:count]), right.stack(*operands[count:])
-        return jnp.concatenate([_widened(part, shape) for part in parts])
+        given = iter(operands)
+        stacks = [part.stack(*(next(given) for _ in part.operands)) for part in parts]
+        return jnp.concatenate([s if s.shape[1:] == shape else _widened(s, shape) for s in stacks])
 
-    return Components([*left.operands, *right.operands], stack)
+    operands = [operand for part in parts for operand in part.operands]
+    return Components(operands, stack, 1 + max(part.depth for part in parts))
+
+
+def _terms(total: Value) -> list[Value]:
+    """The terms of a chain of additions in order, however long a Python loop made it."""
+    terms, pending = [], [total]
+    while pending:
+        value = pending.pop()
+        if value.varies and (node := value.made_by("add")):
+            pending += reversed(node.inputs)
+        else:
+            terms.append(value)
+    return terms
 
 
 def _scaled(parts: Components, shape: Any, factor: Callable[[Array], Array], by: Value) -> Any:
@@ -114,15 +134,15 @@ def components(value: Value) -> Components | None:
         if no is None or yes is None:
             return None
         return _joined(shape, _masked(no, shape, first, False), _masked(yes, shape, first, True))
+    if node.name == "add":
+        terms = [components(term) if term.real else None for term in _terms(value)]
+        return None if None in terms else _joined(shape, *filter(None, terms))
     moves = node.name in MOVES or (node.name == "pad" and last.number() == 0)
     moves |= node.name == "gather" and not last.varies
-    if not moves and node.name not in ("add", "mul", "div", "reduce_sum", "convert_element_type"):
+    if not moves and node.name not in ("mul", "div", "reduce_sum", "convert_element_type"):
         return None
     if not first.real or (inner := components(first)) is None:
         return None
-    if node.name == "add":
-        more = components(last)
-        return None if more is None else _joined(shape, inner, more)
     if node.name in ("mul", "div"):
         factor: Any = jnp.asarray if node.name == "mul" else jnp.reciprocal
         return None if last.varies else _scaled(inner, shape, factor, last)
@@ -157,12 +177,13 @@ def _side_by_side(node: Node) -> Components | None:
     def stack(*operands: Array) -> Array:
         given = iter(operands)
         stacks = [part.stack(*(next(given) for _ in part.operands)) for part in parts]
-        depth = max(map(len, stacks))
-        even = [jnp.pad(s, [(0, depth - len(s))] + [(0, 0)] * (s.ndim - 1)) for s in stacks]
+        most = max(map(len, stacks))
+        even = [jnp.pad(s, [(0, most - len(s))] + [(0, 0)] * (s.ndim - 1)) for s in stacks]
         return jax.vmap(lambda *own: node(*own)[0])(*even)
 
     operands = [operand for part in parts for operand in part.operands]
-    return Components(operands, stack) if len(parts) == len(node.inputs) else None
+    depth = 1 + max((part.depth for part in parts), default=0)
+    return Components(operands, stack, depth) if len(parts) == len(node.inputs) else None
 
 
 def segments(value: Value) -> tuple[Components, Node] | None:

@@ -171,18 +171,19 @@ class SemismoothNewton(Method[State]):
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
         latest = state.latest
-        local = dual.expand(problem.objective, state.duals, latest.point)
+        local = dual.expand(problem.objective, state.duals, latest.point, problem.convex)
+        zeros = exact.zeros(problem.objective, local, latest.point)
         finite = jnp.isfinite(local.value + latest.value + dot(local.gradient, local.gradient))
         trial = search.judge(state.centre, latest.point, local.value, local.gradient, finite)
         state = lax.cond(
             finite & (trial.accepted | (state.phase == _FRESH)),
-            lambda: _at_centre(problem, state, local),
+            lambda: _at_centre(problem, state, local, zeros),
             lambda: _shortened(problem, state, trial.shorter, finite),
         )
         x = state.centre.point
         last = lax.cond(
             state.status == Status.CONVERGED,
-            lambda: exact.point(problem, state.duals.sites(), x),
+            lambda: exact.point(problem, zeros, x),
             lambda: x,
         )
         return state, Proposal(x + state.direction, state.status, state.descents, last)
@@ -227,11 +228,14 @@ class _Arrival(NamedTuple):
     levels: gauges.Accuracy
 
 
-def _at_centre(problem: Problem, state: State, local: Local) -> State:
+def _at_centre(problem: Problem, state: State, local: Local, zeros: Array) -> State:
     """Make the latest point the centre and test it. Then move the multipliers, or take a step."""
     first = _at_start(state)
     state, arrival = _recentred(problem, state, local)
     state, gap, passes = _tested(problem, state, local, arrival.levels)
+    # The driver would drop the exact zeros if they cost more than `tol`.
+    affordable = exact.cost(local, zeros, state.centre.point) <= arrival.levels.acceptable
+    passes &= affordable | _resting(state)
     due, factors = _update_due(state, local, arrival, gap, passes)
     state = lax.cond(
         due,
@@ -241,6 +245,8 @@ def _at_centre(problem: Problem, state: State, local: Local) -> State:
     # The driver moves the next point a hair off x0.
     again = state._replace(phase=counter(_FRESH), direction=jnp.zeros_like(state.direction))
     state = select(first & passes, again, state)
+    unproved = state.proof._replace(gap=jnp.finfo(gap.error.dtype).max, cuts=False)
+    state = state._replace(proof=select(first, unproved, state.proof))
     stalled = jnp.minimum(state.watches.closing.idle, state.watches.falling.idle) > _PATIENCE
     return state._replace(
         status=first_status(
@@ -260,7 +266,10 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     fading = jnp.where(left & (last != problem.x0), _FADING, 1).astype(x.dtype)
     steepest = jnp.maximum(jnp.abs(slope), jnp.abs(local.gradient))
     steepest = jnp.maximum(fading * state.gauge.steepest, steepest)
-    gauge, units = state.gauge._replace(steepest=steepest), jnp.maximum(fading * state.units, steepest)
+    gauge, units = (
+        state.gauge._replace(steepest=steepest),
+        jnp.maximum(fading * state.units, steepest),
+    )
     levels = gauges.accuracy(problem, gauge, x, value, local.gradient)
     taken = norm(units * (x - last))
     radius = search.radius(state.radius, state.share, taken)
@@ -297,10 +306,13 @@ def _tested(
     return state, gap, passes & (gap.rounding <= _TOLERABLE * levels.acceptable)
 
 
+def _resting(state: State) -> Array:
+    return jnp.minimum(state.watches.closing.idle, state.watches.creeping.idle) > _RESTING
+
+
 def _allowed(state: State, levels: gauges.Accuracy) -> Array:
     """The largest gap that passes."""
-    resting = jnp.minimum(state.watches.closing.idle, state.watches.creeping.idle) > _RESTING
-    return jnp.where(resting, _TOLERABLE * levels.acceptable, _AIMS * levels.aim)
+    return jnp.where(_resting(state), _TOLERABLE * levels.acceptable, _AIMS * levels.aim)
 
 
 def _update_due(
@@ -379,5 +391,9 @@ def _factors(steps: Array, failed: Array, gap: Gap, local: Local, passes: Array)
     shrink = jnp.where(steps <= _EASY, _AFTER_EASY, jnp.where(steps < _HARD, _AFTER_HARD, 1))
     matter = local.gaps >= _NEGLIGIBLE * local.gaps.max(initial=0)
     grow = jnp.where(failed, _AFTER_FAILURE, 1)
-    factors = jnp.where(~passes & (gap.error > _NEGLIGIBLE * (gap.sloping + gap.doubtful)), jnp.where(matter, shrink, 1), grow)
+    factors = jnp.where(
+        ~passes & (gap.error > _NEGLIGIBLE * (gap.sloping + gap.doubtful)),
+        jnp.where(matter, shrink, 1),
+        grow,
+    )
     return factors.astype(local.gaps.dtype)

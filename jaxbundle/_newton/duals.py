@@ -48,10 +48,11 @@ class Local(NamedTuple):
     value: Array
     gradient: Array
     product: Callable[[Array], Array]  # with the generalized Hessian
-    # How much a small move changes the gradient, and the terms of the kinks that are met.
+    # How much a small move changes the gradient, and the terms of each array's kinks that are met.
     jitter: Callable[[Array], tuple[Array, Array]]
     multipliers: list[Any]  # the p of the envelopes
     predict: Callable[[Array], list[Any]]  # those after a step
+    pinned: list[Array | None]  # `Record.pinned` of each array
     gaps: Array  # by how much each array of envelopes lowers or raises the value
     spreads: Array
     concave: Array  # which arrays have negative weights, and no others
@@ -111,17 +112,20 @@ def guessed(duals: Duals, local: Local, step: Array, whole: Array) -> Duals:
 def largest_move(duals: Duals, local: Local) -> Array:
     """The most that the step which was `guessed` changes a multiplier."""
     pairs = zip(*map(jax.tree.leaves, (duals.guesses, local.multipliers)), strict=True)
-    return _each((jnp.abs(guess - p).max() for guess, p in pairs), local.value).max(initial=0)
+    return _each((jnp.abs(guess - p).max(initial=0) for guess, p in pairs), local.value).max(
+        initial=0
+    )
 
 
-def expand(composite: Composite, duals: Duals, x: Array) -> Local:
+def expand(composite: Composite, duals: Duals, x: Array, convex: bool = False) -> Local:
     """One evaluation of the value and the gradient, which keeps what products need."""
-    classified = composite.source.reading.classified
+    reading = composite.source.reading
+    classified = reading.classified_after_kinks if convex else reading.classified
     shapes = entries(jax.eval_shape(lambda: composite(x, duals.sites())[1]))
     bumps = [jnp.zeros(record.gap.shape, record.gap.dtype) for record in shapes]
 
     def smoothed(x: Array, bumps: list[Array], audit: Array) -> tuple[Array, Any]:
-        return composite(x, duals.cautious_sites(bumps), audit if classified else None)
+        return composite(x, duals.cautious_sites(bumps), audit if classified else None, convex)
 
     def gradient(x: Array) -> tuple[Any, Any]:
         differentiated = jax.value_and_grad(smoothed, (0, 1, 2), has_aux=True)
@@ -141,7 +145,7 @@ def expand(composite: Composite, duals: Duals, x: Array) -> Local:
     def jitter(move: Array) -> tuple[Array, Array]:
         pairs = zip(weights, jax.tree.leaves(change(move)[1]), strict=True)
         moves = _each((jnp.abs(w).mean() * jnp.abs(dp).sum() for w, dp in pairs), x)
-        return product(move), (duals.widths * moves).sum()
+        return product(move), duals.widths * moves
 
     def predict(step: Array) -> list[Any]:
         return jax.tree.map(jnp.add, p, change(step)[1])
@@ -152,13 +156,18 @@ def expand(composite: Composite, duals: Duals, x: Array) -> Local:
     concave = _each(((w <= 0).all() & (w < 0).any() for w in weights), x) > 0
     doubt = _doubt(duals, flat, weights, jnp.maximum(duals.scales, spreads))
     cuts = (wrong == 0) & classified
-    return Local(value, slope, product, jitter, p, predict, gaps, spreads, concave, doubt, cuts)
+    pinned = [record.pinned for record in flat]
+    return Local(
+        value, slope, product, jitter, p, predict, pinned, gaps, spreads, concave, doubt, cuts
+    )
 
 
 def _doubt(duals: Duals, records: list[Any], weights: list[Array], scales: Array) -> Array:
     """At a kink with a negative weight, one multiplier does not speak for all directions."""
     pairs = zip(records, jax.tree.leaves(duals.multipliers), strict=True)
-    moves = _each((jnp.abs(record.multiplier - before).max() for record, before in pairs), scales)
+    moves = _each(
+        (jnp.abs(record.multiplier - before).max(initial=0) for record, before in pairs), scales
+    )
     scales = jnp.where(scales > 0, scales, 1)
     accuracy = ratio(duals.widths * moves, scales).max(initial=0)
     near = _NEAR * (accuracy + _NEAR * jnp.finfo(scales.dtype).eps) * scales

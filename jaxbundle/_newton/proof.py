@@ -98,4 +98,4 @@ def measure(
     dropped = jnp.where(walls, steepness * face.room, 0).sum() + face.error
     minorant = Minorant(x, local.value - dropped, jnp.where(walls, 0, face.residual))
     proof = Proof(minorant, error + sloping + doubtful, local.cuts)
-    return Gap(error, sloping, doubtful, at_kinks + bend, noise, reach, proof)
+    return Gap(error, sloping, doubtful, at_kinks.sum() + bend, noise, reach, proof)

@@ -137,7 +137,9 @@ def _on_face(
             last -= dot(taken, normals)
             pull += norm(dot(jnp.maximum(taken - face.multipliers, 0), normals))
         pressed = fixed | (jnp.abs(new) > room)
-        return pull + norm(jnp.where(pressed, jnp.minimum(jnp.sign(gradient) * (last - walls * new), 0), 0))
+        return pull + norm(
+            jnp.where(pressed, jnp.minimum(jnp.sign(gradient) * (last - walls * new), 0), 0)
+        )
 
     released = lax.cond(probing, release, lambda: released)
     return Step(new, promised, solved, released), count + 1

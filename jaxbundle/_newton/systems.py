@@ -175,7 +175,9 @@ def dense(product: Linear, like: Array) -> System:
                 )
             )
 
-        shift, lower = _definite(cholesky, shift, jnp.abs(jnp.diagonal(matrix)), jnp.abs(matrix).max())
+        shift, lower = _definite(
+            cholesky, shift, jnp.abs(jnp.diagonal(matrix)), jnp.abs(matrix).max()
+        )
         return shift, lambda v: jax.scipy.linalg.cho_solve((lower, True), v)
 
     return System(product, factor)

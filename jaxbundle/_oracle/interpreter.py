@@ -1,7 +1,7 @@
 """Evaluate a traced function again, with the rules of `kinks` in place of JAX's."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -16,9 +16,40 @@ from . import kinks
 _TRANSPARENT = {"jit", "closed_call", "scan", "while", "cond", "remat2", "shard_map"}
 
 
-def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any) -> list[Any]:
-    """Like `jax.core.eval_jaxpr`, and safe to differentiate at kinks."""
-    return walk(apply, jaxpr, consts, *args)
+def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any, masked: bool = False) -> list[Any]:
+    """Like `jax.core.eval_jaxpr`, and safe to differentiate at kinks and at missing data.
+
+    `masked` says that the caller may drop entries of the outputs.
+    """
+    below = _below_masks(jaxpr, masked)
+    return walk(lambda e, operands: apply(e, operands, id(e) in below), jaxpr, consts, *args)
+
+
+def _nested(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    return (e for jaxpr in compat.inner(equation) for e in compat.equations(jaxpr))
+
+
+def _below_masks(jaxpr: Jaxpr, masked: bool) -> set[int]:
+    """The ids of the equations from whose results a mask may drop entries."""
+    found, atoms = set(), set(map(id, jaxpr.outvars if masked else ()))
+    for equation in reversed(jaxpr.eqns):
+        if not atoms.isdisjoint(map(id, equation.outvars)):
+            found.add(id(equation))
+        if id(equation) in found or _masks(equation):
+            atoms.update(map(id, equation.invars))
+    return found
+
+
+def _masks(equation: JaxprEqn) -> bool:
+    return any(e.primitive.name in kinks.MASKS for e in (equation, *_nested(equation)))
+
+
+def _is_curved(equation: JaxprEqn) -> bool:
+    """Whether the equation is elementwise, with a derivative that a NaN would spoil."""
+    name = "logaddexp" if compat.calls(equation, "logaddexp") else equation.primitive.name
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    real = name in kinks.CURVED and all(jnp.issubdtype(a.dtype, jnp.floating) for a in avals)
+    return real and any(aval.shape for aval in avals)
 
 
 def walk(
@@ -53,30 +84,43 @@ def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
     return rule if jnp.issubdtype(operand.dtype, jnp.floating) and operand.size else None
 
 
-def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+def spared(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """The operands of an equation below a mask."""
+    return kinks.sparing_missing(operands) if _is_curved(equation) else operands
+
+
+def apply(equation: JaxprEqn, operands: list[Any], masked: bool = False) -> Sequence[Any]:
     name, params, called = compat.name(equation), equation.params, compat.called(equation)
+    call = functools.partial(_call, masked)
+    if masked:
+        operands = spared(equation, operands)
     if rule := _rule(equation):
         return [rule(*map(jnp.asarray, operands))]
     if name == "eigh":
         operands = [kinks.mirrored(operands[0], params["lower"])]
     if compat.calls(equation, "hypot"):  # its rule is NaN at 0
-        return _call(called, *operands)
-    nested = (e for jaxpr in compat.inner(equation) for e in compat.equations(jaxpr))
-    if name in _TRANSPARENT and any(_rule(e) or compat.name(e) == "eigh" for e in nested):
+        return call(called, *operands)
+    if name in _TRANSPARENT and _needs_rules(equation, masked):
         if name == "jit":
-            return _call(called, *operands)
+            return call(called, *operands)
         if name == "shard_map":
             options = compat.shard_map_options(equation)
-            return jax.shard_map(lambda *a: tuple(_call(params["jaxpr"], *a)), **options)(*operands)
+            return jax.shard_map(lambda *a: tuple(call(params["jaxpr"], *a)), **options)(*operands)
         if compat.is_object(equation):
             options = {key: compat.params(equation)[key] for key in ("policy", "prevent_cse")}
-            return jax.checkpoint(functools.partial(_call, called), **options)(*operands)
-        params = {key: _rewritten(value) for key, value in params.items()}
+            return jax.checkpoint(functools.partial(call, called), **options)(*operands)
+        params = {key: _rewritten(call, value) for key, value in params.items()}
     return bind(equation.primitive, operands, params)
 
 
-def _call(jaxpr: Any, *operands: Any) -> list[Any]:
-    return evaluate(compat.bare(jaxpr), compat.consts(jaxpr), *operands)
+def _needs_rules(equation: JaxprEqn, masked: bool) -> bool:
+    if any(_rule(e) or compat.name(e) == "eigh" for e in _nested(equation)):
+        return True
+    return (masked or _masks(equation)) and any(map(_is_curved, _nested(equation)))
+
+
+def _call(masked: bool, jaxpr: Any, *operands: Any) -> list[Any]:
+    return evaluate(compat.bare(jaxpr), compat.consts(jaxpr), *operands, masked=masked)
 
 
 def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> Sequence[Any]:
@@ -84,11 +128,11 @@ def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> S
     return results if primitive.multiple_results else [results]
 
 
-def _rewritten(param: Any) -> Any:
+def _rewritten(call: Callable[..., list[Any]], param: Any) -> Any:
     if type(param) is tuple:
-        return tuple(map(_rewritten, param))
+        return tuple(_rewritten(call, part) for part in param)
     if not compat.is_jaxpr(param):
         return param
     types = [var.aval for var in compat.bare(param).invars]
-    closed = jax.make_jaxpr(functools.partial(_call, param))(*types)
+    closed = jax.make_jaxpr(functools.partial(call, param))(*types)
     return closed if compat.is_closed(param) else compat.bare(closed)

@@ -59,6 +59,15 @@ def _guard(primitive: Primitive, singular: Callable[..., Array]) -> Callable[...
     return rule
 
 
+def sparing_missing(operands: list[Any]) -> list[Any]:
+    """The operands of an elementwise operation, without a derivative where one of them is NaN.
+
+    A mask that drops such an entry later sends back 0, and 0 times NaN would spoil the slope.
+    """
+    missing = functools.reduce(jnp.logical_or, jnp.broadcast_arrays(*map(jnp.isnan, operands)))
+    return [jnp.where(missing, lax.stop_gradient(a), a) for a in operands]
+
+
 def mirrored(matrix: Array, lower: bool) -> Array:
     """The matrix that `eigh` reads. JAX's derivative would be that of both triangles' mean."""
     half = matrix if lower else matrix.mT.conj()
@@ -68,6 +77,14 @@ def mirrored(matrix: Array, lower: bool) -> Array:
 def _singular_power(x: Array, power: Array) -> Array:
     return ((x == 0) & (power < 1)) | ((x < 0) & (power % 1 != 0))
 
+
+# Operations that may drop entries, and elementwise ones whose derivative is NaN with an operand.
+MASKS = {"select_n", "gather"}
+CURVED = {
+    *("mul", "div", "square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "logaddexp"),
+    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
+}
 
 RULES: dict[str, Callable[..., Array]] = {
     "max": maximum,

@@ -157,7 +157,7 @@ def _inverse(
         else:
             count = counter(systems.PROBES)
             images = systems.probe(hessian, x, jnp.asarray(False), count, counter())
-            system = systems.scaled(hessian, jnp.sqrt((images**2).mean(0)))
+            system = systems.scaled(hessian, systems.row_lengths(images))
         size = jnp.abs(hessian(systems.signs(x.size, counter(), x)))
         # Without a shift, a direction that f does not depend on would amplify the rounding.
         walls = eps**0.7 * (size + size.mean())

@@ -22,8 +22,9 @@ from .._newton.smoothing import Smoothing
 from .._status import RUNNING, Status, first_status
 from .parts.base import Method, Proposal, Report
 
-# What the next evaluation is for: to see the centre under new multipliers, or to try a step.
-_FRESH, _SEARCH = range(2)
+# What the next evaluation is for: to probe again with the slopes already known, to see the centre
+# under new multipliers, or to try a step.
+_AGAIN, _FRESH, _SEARCH = -1, 0, 1
 # The multipliers change once the gradient has fallen to this share of its first size, or its part
 # of the gap to this share of the other part, or after this many steps.
 _SOLVED = 0.003
@@ -57,8 +58,6 @@ _FALL = 0.05
 # than this. A larger move may take one out of its set, where the model's curvature ends.
 _PROMISE = 16
 _STEADY = 0.1
-# A slope counts this much once its variable has gone twice as far from x0.
-_FADING = 0.5
 # No variable's unit is less than this share of the mean, lest its steps be unbounded.
 _LEAST_UNIT = 1e-6
 
@@ -176,7 +175,7 @@ class SemismoothNewton(Method[State]):
         finite = jnp.isfinite(local.value + latest.value + dot(local.gradient, local.gradient))
         trial = search.judge(state.centre, latest.point, local.value, local.gradient, finite)
         state = lax.cond(
-            finite & (trial.accepted | (state.phase == _FRESH)),
+            finite & (trial.accepted | (state.phase <= _FRESH)),
             lambda: _at_centre(problem, state, local, zeros),
             lambda: _shortened(problem, state, trial.shorter, finite),
         )
@@ -206,11 +205,11 @@ def _shortened(problem: Problem, state: State, shorter: Array, finite: Array) ->
     """Try this share of the step that was refused, or look at the centre again."""
     direction, share = shorter * (state.latest.point - state.centre.point), shorter * state.share
     lost = search.lost(problem, state.centre, direction, share)
-    hopeless = (state.phase == _FRESH) & ~_at_start(state)
+    hopeless = (state.phase <= _FRESH) & ~_at_start(state)
     return state._replace(
         phase=jnp.where(lost, _FRESH, state.phase),
         direction=jnp.where(lost, 0, direction),
-        share=jnp.where(state.phase == _FRESH, state.share, share),
+        share=jnp.where(state.phase <= _FRESH, state.share, share),
         walled=~finite,
         status=first_status(
             (hopeless & jnp.isnan(state.latest.value), Status.NOT_FINITE),
@@ -260,10 +259,10 @@ def _at_centre(problem: Problem, state: State, local: Local, zeros: Array) -> St
 def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Arrival]:
     """The state with the latest point as its centre, and with the scales that hold there."""
     (x, value, slope), last = state.latest, state.centre.point
-    moved, shortened = state.phase != _FRESH, state.share < 1
+    moved, shortened = state.phase > _FRESH, state.share < 1
     # A wall that was left behind, as that of a root at 0, must not freeze its variable.
-    left = moved & (jnp.abs(x - problem.x0) > 2 * jnp.abs(last - problem.x0))
-    fading = jnp.where(left & (last != problem.x0), _FADING, 1).astype(x.dtype)
+    way, before = jnp.abs(x - problem.x0), jnp.abs(last - problem.x0)
+    fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
     steepest = jnp.maximum(jnp.abs(slope), jnp.abs(local.gradient))
     steepest = jnp.maximum(fading * state.gauge.steepest, steepest)
     gauge, units = (
@@ -274,6 +273,7 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     taken = norm(units * (x - last))
     radius = search.radius(state.radius, state.share, taken)
     face = faces.find(problem, x, local.gradient, units, _NEAR * taken / problem.size**0.5)
+    face = select(state.phase == _AGAIN, state.centre.face, face)
     residual = norm(face.gradient / units)
     # A step that lowers the smoothed function may raise f.
     fell = moved & (value <= gauge.lowest) & (value < gauge.first_value)
@@ -363,9 +363,15 @@ def _newton_step(
     proved = probing & confirms & (found.solved | (gap.proof.gap <= allowed))
     # No step need go further than it takes to change f by its whole size.
     share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
+    symmetric, rest = lax.cond(
+        probing & ~proved,
+        lambda: proofs.without_symmetry(problem, local, face, found.direction, units, levels.magnitude),
+        lambda: (probing & ~probing, face),
+    )
     return state._replace(
-        phase=jnp.where(proved, _FRESH, _SEARCH).astype(jnp.int32),
-        direction=jnp.where(proved, 0, share * found.direction),
+        phase=jnp.where(proved, _FRESH, jnp.where(symmetric, _AGAIN, _SEARCH)).astype(jnp.int32),
+        centre=state.centre._replace(face=select(symmetric, rest, face)),
+        direction=jnp.where(proved | symmetric, 0, share * found.direction),
         duals=duals,
         effort=effort,
         steps=state.steps + 1,

@@ -8,9 +8,9 @@ that is solved to the last digits, and may go as far as a slope can be told from
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.arrays import counter, dot
+from .._core.arrays import counter, dot, norm, ratio
 from .._core.problem import Minorant, Problem
 from .._core.stored import stored
 from . import systems
@@ -23,8 +23,11 @@ _LEAST_REACH = 0.01
 _BLUR = 4
 # An estimate of rounding may be too small by this factor.
 _CANCELLED = 100
-# A slope below this many eps of the steepest one is taken for a direction that f ignores.
-_FLAT = 0.25
+# A probe heeds slopes down to this many eps of the steepest, so one lost in rounding proves nothing.
+# Only in float64 is there room for a limit above rounding, which suits condition numbers to 1e9.
+_FAINT, _FAINTEST = 0.02, 3e-12
+# A symmetry of f is a direction of whole numbers up to this size.
+_GRID = 64
 
 
 @stored("minorant gap cuts")
@@ -58,8 +61,28 @@ def _reach(problem: Problem, x: Array, units: Array, magnitude: Array) -> Array:
 
 
 def horizon(problem: Problem, gap: Gap, units: Array, aim: Array) -> Array:
-    """How far a probe looks along each coordinate: until a slope of rounding would gain the aim."""
-    return jnp.maximum(aim / (_FLAT * problem.eps * units), gap.reach * problem.size**0.5)
+    """How far a probe looks along each coordinate: until the faintest slope would gain the aim."""
+    faintest = max(_FAINT * problem.eps, _FAINTEST) * units
+    return jnp.maximum(aim / faintest, gap.reach * problem.size**0.5)
+
+
+def without_symmetry(
+    problem: Problem, local: Local, face: Face, direction: Array, units: Array, size: Array
+) -> tuple[Array, Face]:
+    """Whether a probe has only followed the rounding along a symmetry of f; the face without that.
+
+    A shift of all prices, or of an intercept against its dummies, leaves f as it is. Unlike a
+    narrow valley, such a direction is still flat when it is rounded to a few digits.
+    """
+    whole = jnp.round(_GRID * ratio(direction, jnp.abs(direction).max()))
+    other = whole * jnp.cos(lax.iota(whole.dtype, len(whole)))
+    image, usual = local.product(whole), local.product(other)
+    slope, blur = dot(face.residual, whole), _BLUR * problem.eps
+    flat = norm(image / units) < blur * norm(usual / units)
+    flat &= jnp.abs(slope) <= _BLUR * blur * jnp.sqrt(size * jnp.abs(dot(other, usual)))
+    length = norm(units * whole)
+    residual = face.residual - ratio(slope, length) * units * ratio(units * whole, length)
+    return flat, face._replace(residual=residual)
 
 
 def _noise(problem: Problem, exact: Minorant, jitter: Array, face: Face, units: Array) -> Array:

@@ -126,6 +126,8 @@ def _on_face(
     # Without curvature along the first direction, go as far as the shift allows.
     length = ratio(dot(gradient, steepest), shift * dot(steepest, steepest))
     new = jnp.where((new == first).all() & (count > 0), first - length * steepest, new)
+    # After an overflow the preconditioner may give 0 for anything.
+    solved &= jnp.isfinite(goal) & (rows is not None or ((steepest != 0) | (gradient == 0) | fixed).all())
     promised, released = jnp.abs(dot(gradient, new)), jnp.zeros_like(shift)
     if u is None:
         return Step(new, promised, solved, released), count
@@ -202,7 +204,7 @@ def newton(
 
     def by_products() -> tuple[Step, Array]:
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
-        lengths = jnp.sqrt((images**2).mean(0))
+        lengths = systems.row_lengths(images)
         diagonal = jnp.where(scaling, lengths, 0)
         return _solve(problem, model, systems.scaled(product, diagonal), limit)
 

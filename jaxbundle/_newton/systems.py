@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, norm
+from .._core.arrays import counter, dot, norm, ratio
 from .._kinks.reading import Reading
 
 Linear = Callable[[Array], Array]
@@ -53,6 +53,12 @@ def probe(product: Linear, like: Array, coloured: Array, count: Array, seed: Arr
         return images.at[k].set(product(vector))
 
     return lax.fori_loop(counter(), count, one, jnp.stack([jnp.zeros_like(like)] * PROBES))
+
+
+def row_lengths(images: Array) -> Array:
+    """Estimate them from products with irregular signs, without overflow."""
+    largest = jnp.abs(images).max(0)
+    return largest * jnp.sqrt((ratio(images, largest[None]) ** 2).mean(0))
 
 
 def bands_of(images: Array, seed: Array) -> tuple[Array, Array]:

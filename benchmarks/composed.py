@@ -17,9 +17,11 @@ from jax import lax
 
 import jaxbundle as jb
 
-from .report import markdown, relative_error
+from .report import first_method, markdown, relative_error
 
 ROWS = 36  # of each term's argument z = A x - b
+# The reference must meet the inequalities, or it would lie below the optimum.
+_TIGHT = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-11)
 
 
 def _pairs(z: Any) -> Any:
@@ -122,6 +124,8 @@ class Data(NamedTuple):
     scale: Any  # of f
     units: Any  # of x
     centre: Any  # of the anchor, in those units
+    normals: Any  # of the inequalities, which the centre of the bounds meets
+    limits: Any
 
 
 class Program(NamedTuple):
@@ -130,6 +134,8 @@ class Program(NamedTuple):
     bounded: bool
     budget: bool  # the variables, in their units, sum to 1 about the centre
     convex: bool  # whether the solver is told so
+    hard: bool = False  # columns are scaled over eight orders, and nearly collinear
+    inequalities: int = 0
 
     def fun(self, x: Any, data: Data) -> Any:
         y = x / data.units - data.centre
@@ -141,12 +147,16 @@ class Program(NamedTuple):
         options: dict[str, Any] = {"convex": self.convex}
         if self.bounded:
             options["bounds"] = tuple((data.centre + side) * data.units for side in (-0.1, 0.4))
+        rules = options["constraints"] = []
         if self.budget:
             total = 1 + data.centre.sum()
-            options["constraints"] = jb.LinearConstraint(1 / data.units, total, total)
+            rules.append(jb.LinearConstraint(1 / data.units, total, total))
+        if self.inequalities:
+            limits = data.limits + data.normals @ data.centre
+            rules.append(jb.LinearConstraint(data.normals / data.units, upper=limits))
         return options
 
-    def reference(self, data: Data) -> Any:
+    def reference(self, data: Data, **accuracy: float) -> Any:
         """Clarabel's minimizer, of the problem without its scales."""
         y = cp.Variable(self.size)
         anchor = self.names[0]
@@ -155,8 +165,11 @@ class Program(NamedTuple):
         for name, a, b in zip(self.names[1:], data.matrices, data.offsets, strict=True):
             parts.append(TERMS[name][1](a @ y - b))
         rules = [y >= -0.1, y <= 0.4] * self.bounded + [cp.sum(y) == 1] * self.budget
+        rules += [data.normals @ y <= data.limits] if self.inequalities else []
         with warnings.catch_warnings(action="ignore"):
-            cp.Problem(cp.Minimize(data.weights @ cp.hstack(parts)), rules).solve(cp.CLARABEL)
+            cp.Problem(cp.Minimize(data.weights @ cp.hstack(parts)), rules).solve(
+                cp.CLARABEL, **accuracy
+            )
         found = np.clip(y.value, -0.1, 0.4) if self.bounded else y.value
         return (found + data.centre) * data.units
 
@@ -166,6 +179,11 @@ def program(seed: int) -> Program:
     names = rng.choice(ANCHORS), *rng.choice(list(TERMS), rng.integers(1, 4), replace=False)
     flags = (bool(flag) for flag in rng.random(3) < (0.25, 0.15, 0.5))
     return Program(int(rng.choice([12, 30, 70, 120])), tuple(map(str, names)), *flags)
+
+
+def harder(seed: int) -> Program:
+    rows = int(np.random.default_rng([seed, 1]).choice([0, 5, 40]))
+    return program(seed)._replace(hard=True, inequalities=rows)
 
 
 def draw(program: Program, rng: np.random.Generator) -> Data:
@@ -180,7 +198,12 @@ def draw(program: Program, rng: np.random.Generator) -> Data:
         weights[0] = max(weights[0], 2 * weights[1:].sum())
     units = 10 ** (rng.choice([0, 1.5]) * rng.uniform(-1, 1, size) + rng.uniform(-2, 2))
     centre = rng.choice([0, 1, 30]) * rng.normal(size=size)
-    return Data(matrices, offsets, weights, 10 ** rng.uniform(-3, 3), units, centre)
+    scale, normals = 10 ** rng.uniform(-3, 3), rng.normal(size=(program.inequalities, size))
+    limits = normals.mean(1) + rng.uniform(0, 0.5, program.inequalities)
+    if program.hard:
+        units = 10 ** rng.uniform(-4, 4, size)
+        matrices[..., 1:4] = matrices[..., :1] + 10 ** rng.uniform(-7, -2) * matrices[..., 1:4]
+    return Data(matrices, offsets, weights, scale, units, centre, normals, limits)
 
 
 class Outcome(NamedTuple):
@@ -190,6 +213,7 @@ class Outcome(NamedTuple):
     certified: bool
     false_certificate: bool
     calls: int
+    method: str  # that ran first
 
 
 def outcomes(program: Program, count: int, seed: int, **options: Any) -> Iterator[Outcome]:
@@ -197,7 +221,7 @@ def outcomes(program: Program, count: int, seed: int, **options: Any) -> Iterato
     rng, fun = np.random.default_rng(seed), jax.jit(program.fun)
     for index in range(count):
         data = draw(program, rng)
-        best = program.reference(data)
+        best = program.reference(data, **(_TIGHT if program.hard else {}))
         noise = data.units * rng.normal(size=program.size)
         x0 = [0 * best, best + 10 * noise, best + 1e-3 * noise][index % 3]
         result = jb.minimize(program.fun, x0, (data,), **program.options(data), **options)
@@ -206,20 +230,25 @@ def outcomes(program: Program, count: int, seed: int, **options: Any) -> Iterato
         error = relative_error(result.fun, optimum)
         # The certificate must hold at every feasible point.
         others = [best, *(x + share * (best - x) for share in (0.1, 0.5))]
-        if not (program.bounded or program.budget):
+        if not (program.bounded or program.budget or program.inequalities):
             others += [x + length * noise for length in (1e-3, 1, -1, 100)]
         slope, level = np.asarray(result.subgradient, float), float(result.fun - result.error)
-        slack = (1e3 * eps + 1e-8 * program.budget) * data.scale * data.weights.sum()
+        slack = (
+            (1e3 * eps + 1e-8 * (program.budget or program.inequalities > 0))
+            * data.scale
+            * data.weights.sum()
+        )
         slack *= 1 + np.abs(data.centre).max()
         values = np.array([float(fun(y, data)) for y in others])
         cuts = level + (np.array(others) - x) @ slope
         yield Outcome(
             success=bool(result.success),
             error=error,
-            false_success=bool(result.success) and error > 100 * tol,
+            false_success=bool(result.success and error > 100 * tol),
             certified=bool(np.isfinite(result.error)),
             false_certificate=bool((cuts > values + slack + 1e3 * eps * np.abs(values)).any()),
             calls=int(result.nfev),
+            method=first_method(result),
         )
 
 
@@ -228,7 +257,7 @@ def table(programs: int = 50, sets: int = 10) -> str:
     worst, calls = 0.0, []
     for seed in range(programs):
         for outcome in outcomes(program(seed), sets, seed, method=jb.SemismoothNewton()):
-            total.update({key: int(value) for key, value in outcome._asdict().items()})
+            total.update(key for key, value in outcome._asdict().items() if value is True)
             worst = max(worst, outcome.error if outcome.success else 0)
             calls.append(outcome.calls)
     counts = ["success", "false_success", "certified", "false_certificate"]

@@ -58,3 +58,9 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+
+
+def first_method(result: Any) -> str:
+    """The name of the method with which a solve began."""
+    (settings,) = (key for key in result.state if key.startswith("settings"))
+    return settings.partition("()")[0].rpartition("=")[2].removeprefix("settings: ")

@@ -7,6 +7,7 @@ from ._methods.cutting_plane import CuttingPlane
 from ._methods.ellipsoid import Ellipsoid
 from ._methods.epsilon_descent import EpsilonDescent
 from ._methods.generalized_bundle import GeneralizedBundle
+from ._methods.interior_point import InteriorPoint
 from ._methods.proximal_bundle import ProximalBundle
 from ._methods.proximal_point import ProximalPoint
 from ._methods.quasi_newton_proximal import QuasiNewtonProximal
@@ -30,6 +31,7 @@ __all__ = [
     "Ellipsoid",
     "EpsilonDescent",
     "GeneralizedBundle",
+    "InteriorPoint",
     "LinearConstraint",
     "NonlinearConstraint",
     "ProximalBundle",

@@ -47,8 +47,7 @@ def split(
 ) -> tuple[list[LinearConstraint], list[NonlinearConstraint]]:
     """The constraints of each kind, checked and holding arrays. SciPy's own are accepted too."""
     linear, nonlinear = [], []
-    several = isinstance(constraints, list | tuple)
-    for entry in constraints if several else [] if constraints is None else [constraints]:
+    for entry in _entries(constraints):
         if isinstance(entry, LinearConstraint | NonlinearConstraint):
             limits = _limits(entry.lower, entry.upper)
         elif hasattr(entry, "lb") and (hasattr(entry, "A") or hasattr(entry, "fun")):
@@ -67,6 +66,18 @@ def split(
         else:
             nonlinear.append(NonlinearConstraint(entry.fun, *limits))
     return linear, nonlinear
+
+
+def in_order(constraints: Any, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """From an array for each linear constraint and then each other one, to the order as passed."""
+    linear = [hasattr(entry, "A") for entry in _entries(constraints)]
+    own, others = iter(arrays), iter(arrays[sum(linear) :])
+    return tuple(next(own if flag else others) for flag in linear)
+
+
+def _entries(constraints: Any) -> Any:
+    several = isinstance(constraints, list | tuple)
+    return constraints if several else [] if constraints is None else [constraints]
 
 
 def _array(value: Any) -> Any:
@@ -127,18 +138,32 @@ def spans(linear: list[LinearConstraint]) -> tuple[tuple[int, bool, bool], ...]:
     return tuple((len(c.A), c.lower is not None, c.upper is not None) for c in linear)
 
 
-def excess(nonlinear: list[NonlinearConstraint], x: Any) -> Array:
-    """The largest violation, or 0."""
-    found = jnp.zeros(1, jnp.float32)
+def gaps(nonlinear: list[NonlinearConstraint], x: Any) -> list[tuple[Any, Any]]:
+    """How far each constraint's values are below its lower limit and above its upper one.
+
+    A side without a limit is None, unless both are.
+    """
+    found = []
     for constraint in nonlinear:
         values = jnp.asarray(called(constraint.fun, x, (), "the fun of a NonlinearConstraint"))
-        gaps = [found]
-        _check_fit((constraint.lower, constraint.upper), values.shape)
+        lower, upper = constraint.lower, constraint.upper
+        _check_fit((lower, upper), values.shape)
+
+        def fitted(limit: Any, shape: tuple[int, ...] = values.shape) -> Any:
+            return jnp.reshape(limit, ()) if jnp.ndim(limit) > len(shape) else limit
+
         # The limits are arrays of our making, which the user could not have cast or broadcast.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            if constraint.lower is not None:
-                gaps.append(jnp.ravel(constraint.lower - values))
-            if constraint.upper is not None:
-                gaps.append(jnp.ravel(values - constraint.upper))
-            found = jnp.concatenate(gaps)
+            below = None if lower is None else fitted(lower) - values
+            upper = np.inf if lower is None and upper is None else upper
+            found.append((below, None if upper is None else values - fitted(upper)))
+    return found
+
+
+def excess(gaps: list[tuple[Any, Any]]) -> Array:
+    """The largest violation, or 0."""
+    found = jnp.zeros(1, jnp.float32)
+    with jax.numpy_dtype_promotion("standard"):
+        for sides in gaps:
+            found = jnp.concatenate([found, *map(jnp.ravel, jax.tree.leaves(sides))])
     return found.max()

@@ -1,5 +1,6 @@
 """The entry: check the arguments, trace the functions, and launch the solve."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -42,8 +43,9 @@ def minimize(
             over traced values. Or an oracle made by `oracle`.
         x0: A pytree of arrays or numbers; a list or tuple of plain numbers is one vector.
         args: Arrays and Python floats are traced. Anything else is static.
-        method: A method object. The default is `ProximalBundle()`, or `SemismoothNewton()` from 64
-            variables on if that can read `fun`. With `resume` it is the one that saved the state.
+        method: A method object. The default is `InteriorPoint()` for a convex function of moderate
+            size whose kinks can be read, `SemismoothNewton()` for others from 64 variables on, and
+            else `ProximalBundle()`. With `resume` it is the one that saved the state.
         convex: The promise that `fun` is convex. It buys fewer calls and a global certificate.
             Without it the solver finds a stationary point.
         bounds: `(lower, upper)`, each None, a scalar or like x0; or one of SciPy's forms.
@@ -117,7 +119,11 @@ def minimize(
         recover_primal=bool(recover_primal),
         most_groups=method._most_groups(layout.size) if sum_terms else 0,
     )
-    return relay.run(call, choice.legs(call, free, resume), limit, resume, bool(progress))
+    result = relay.run(call, choice.legs(call, free, resume), limit, resume, bool(progress))
+    if (found := result.multipliers) is None:
+        return result
+    ordered = _constraints.in_order(constraints, found.constraints)
+    return dataclasses.replace(result, multipliers=found._replace(constraints=ordered))
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -21,6 +21,17 @@ class History(NamedTuple):
     subgradient: Any  # and the subgradients there
 
 
+class Multipliers(NamedTuple):
+    """Lagrange multipliers: positive at an upper limit, and negative at a lower one.
+
+    `bounds`, plus each constraint's Jacobian transposed times its array, plus a subgradient of the
+    function, is 0. They are NaN where the method has none.
+    """
+
+    bounds: Any  # like x0
+    constraints: tuple[Array, ...]  # an array for each constraint passed, in its shape and units
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -41,6 +52,8 @@ class Result:
         history: With `history`: `value` and `descent` per call, and for "path" also `x` and
             `subgradient`.
         state: For `resume`; a dict of arrays.
+        multipliers: With `bounds` or `constraints`: `bounds`, like x0, and `constraints`, a tuple
+            with an array for each. Positive at an upper limit, and NaN if the method has none.
     """
 
     x: Any
@@ -55,6 +68,7 @@ class Result:
     primal: Any
     history: History | None
     state: dict[str, Array]
+    multipliers: Multipliers | None = None
 
     @property
     def success(self) -> Array:

@@ -1,5 +1,6 @@
 """Small array helpers that every layer shares."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -109,6 +110,13 @@ def indicator(mask: Array, like: Array) -> Array:
 def counter(value: Array | int = 0) -> Array:
     """An integer whose dtype does not depend on the x64 flag."""
     return jnp.asarray(value).astype(jnp.int32)
+
+
+def noise(shape: tuple[int, ...], seed: Array | int, dtype: Any) -> Array:
+    """Numbers between -1 and 1 without pattern, at less cost to compile than `jax.random`."""
+    index = lax.iota(dtype, math.prod(shape)).reshape(shape)
+    shift = jnp.asarray(seed).astype(dtype)
+    return jnp.sin((1234 + 57 * shift) * jnp.sin(index + 0.3 * (1 + shift)))
 
 
 def blank(fun: Callable[..., T], *args: Any) -> T:

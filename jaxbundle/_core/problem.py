@@ -51,12 +51,36 @@ class Problem:
     def size(self) -> int:
         return self.x0.shape[0]
 
+    def two_sided(self) -> tuple[Array, Array, Array]:
+        """The linear constraints as they were given: their rows, and the limits below and above."""
+        assert self.rows is not None
+        (normals, limits), found, end = self.rows, [], 0
+        for count, lower, upper in self.spans:
+            start, end = end, end + count * (lower + upper)
+            first, last = slice(start, start + count), slice(end - count, end)
+            none = jnp.full(count, jnp.inf, limits.dtype)
+            if lower or upper:
+                rows = normals[last] if upper else -normals[first]
+                found.append(
+                    (rows, -(limits[first] if lower else none), limits[last] if upper else none)
+                )
+        return tuple(map(jnp.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
+
     def starting_at(self, x0: Array) -> "Problem":
         return dataclasses.replace(self, x0=x0)
 
 
 def default_tol(eps: float) -> float:
     return 1e-7 if eps < 1e-10 else 1e-5
+
+
+@stored("bounds rows nonlinear")
+class Prices(NamedTuple):
+    """Multipliers, which are positive at an upper limit and negative at a lower one."""
+
+    bounds: Array | None
+    rows: Array | None  # in the order of `Problem.two_sided`
+    nonlinear: list[Array] | None
 
 
 @stored("point value slope")

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._core import compat
+from .._core.arrays import noise as noise
 from .._core.problem import Problem
 from .._oracle.objective import Objective
 
@@ -120,13 +120,6 @@ class Calculus:
         if self._forward:
             return jax.jvp(merged, primals, tangents, has_aux=True)[1:]
         return _by_rows(merged, primals, tangents)
-
-
-def noise(shape: tuple[int, ...], seed: Array | int, dtype: Any) -> Array:
-    """Numbers between -1 and 1 without pattern, at less cost to compile than `jax.random`."""
-    index = lax.iota(dtype, math.prod(shape)).reshape(shape)
-    shift = jnp.asarray(seed).astype(dtype)
-    return jnp.sin((1234 + 57 * shift) * jnp.sin(index + 0.3 * (1 + shift)))
 
 
 def zero_tangent(leaf: Array) -> Array:

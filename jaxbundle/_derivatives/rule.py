@@ -1,6 +1,7 @@
 """The rule that JAX applies to a solve. It is linear in the tangents, so JAX can reverse it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._oracle.objective import Objective
 from .._result import Result
-from . import cuts, newton, terms
+from . import central, cuts, newton, terms
 from .calculus import Calculus, Tangents, moves, zero_tangent
 from .guards import first_order_only, vouched
 
@@ -53,8 +54,10 @@ def _typed(tangent: Any, primal: Any) -> Any:
 def _refusal(objective: Objective, problem: Problem, report: Report) -> str | None:
     if objective.hosted:
         return "fun is a host oracle"
-    if objective.constrained:
-        return "its constraints are nonlinear"
+    if report.path is not None:
+        return None
+    if objective.nonlinear:
+        return "its constraints are nonlinear, and its method is not InteriorPoint"
     if report.smoothing is not None:
         return None
     if report.bundle is None or report.minorant is None:
@@ -81,13 +84,16 @@ def _tangent(
     d_data: list[Any],
 ) -> Result:
     causes = [tangent for tangent in jax.tree.leaves((d_problem, d_data)) if moves(tangent)]
-    calculus = Calculus(objective, data, problem.x0)
-    found = _source(report)(calculus, problem, result, report, d_problem, d_data, causes)
+    calculus = functools.cache(lambda: Calculus(objective, data, problem.x0))
+    if report.path is not None:
+        found = central.tangents(problem, data, result, report, d_problem, d_data, causes)
+    else:
+        found = _source(report)(calculus(), problem, result, report, d_problem, d_data, causes)
     d_x, d_value, x, trusted = found
     d_aux = None
     if result.aux is not None:
-        d_aux, _ = calculus.jvp(
-            lambda a: (calculus.output(a[1:], a[0])["aux"], None), [x, *data], [d_x, *d_data]
+        d_aux, _ = calculus().jvp(
+            lambda a: (calculus().output(a[1:], a[0])["aux"], None), [x, *data], [d_x, *d_data]
         )
     left_out: dict[str, Any] = dict.fromkeys(["x", "fun", "aux"])
     others = jax.tree.map(zero_tangent, dataclasses.replace(result, **left_out))

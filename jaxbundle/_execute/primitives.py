@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 _DTYPES = frozenset(map(np.dtype, "bool int32 int64 uint32 uint64 float32 float64".split()))  # noqa: SIM905
 
 _EXPRESSIONS = {
-    **dict.fromkeys(("stop_gradient", "copy"), "{0}"),
+    **dict.fromkeys(("stop_gradient", "copy", "name"), "{0}"),
     **{"add": "{0} + {1}", "add_any": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}"},
     **{"eq": "{0} == {1}", "ne": "{0} != {1}", "lt": "{0} < {1}", "le": "{0} <= {1}"},
     **{"gt": "{0} > {1}", "ge": "{0} >= {1}", "and": "{0} & {1}", "or": "{0} | {1}"},

@@ -23,6 +23,8 @@ from .primitives import translate
 
 # A loop is compiled if it goes on for more trips than this.
 _COLD_TRIPS = 2
+# A scan is compiled if it runs more operations than this.
+_COLD_OPERATIONS = 1000
 # XLA's fusion repays its compilation where a third of the arrays have this many entries.
 _LARGE = 12_000
 # A compiled loop returns to Python, where Ctrl-C is heard, after writing about this many entries.
@@ -252,7 +254,8 @@ def _scan(equation: JaxprEqn) -> Code | None:
     """Python runs a scan with few trips or with long ones."""
     params, (constants, carried) = equation.params, compat.scan_counts(equation)
     length, body = params["length"], _lazily(params["jaxpr"])
-    if not length or (length > _COLD_TRIPS and length * _work(params["jaxpr"]) < _BETWEEN_SIGNALS):
+    few = length * len([*compat.equations(params["jaxpr"])]) <= _COLD_OPERATIONS
+    if not length or not (few or length * _work(params["jaxpr"]) > _BETWEEN_SIGNALS):
         return None
     order = slice(None, None, -1 if params["reverse"] else 1)
 

@@ -76,7 +76,7 @@ class Reading:
         for node, operands, how, _ in self.steps:
             if not kinked.isdisjoint(operands) or (isinstance(how, Loop) and how.body.kinks):
                 found.add(node)
-            if node in found or (isinstance(how, rules.Rewrite) and not _is_sum_of_exps(node)):
+            if node in found or (isinstance(how, rules.Rewrite) and not is_sum_of_exps(node)):
                 kinked.update(node.outputs)
         return found
 
@@ -127,7 +127,7 @@ def _classified(step: Step) -> bool:
     return curvature.of(node) is not None or curvature.factor_of_square(node) is not None
 
 
-def _is_sum_of_exps(node: Node) -> bool:
+def is_sum_of_exps(node: Node) -> bool:
     """Whether this is the `abs` inside `logsumexp`, whose kink is never met."""
     total = node.inputs[0].made_by("reduce_sum") if node.name == "abs" else None
     return bool(total and total.inputs[0].real and total.inputs[0].made_by("exp"))

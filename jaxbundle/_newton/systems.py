@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, norm, ratio
+from .._core.arrays import counter, norm, ratio
 from .._kinks.reading import Reading
 
 Linear = Callable[[Array], Array]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._constraints import excess
 from .._core.advice import called
 from .._core.problem import Answer, Minorant, first_order_answer
 from .._core.sharding import replicated
@@ -19,14 +20,15 @@ from .host import Line
 from .program import Program, Spent, trace
 from .supplied import Supplied
 
-# The user's `fun`, its `args`, and the largest violation of the nonlinear constraints.
-Parts = tuple[Callable[..., Any], tuple[Any, ...], Callable[[Any], Array] | None]
+# The user's `fun`, its `args`, and the `gaps` of the nonlinear constraints.
+Parts = tuple[Callable[..., Any], tuple[Any, ...], Callable[[Any], Any] | None]
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`traced(data, x)` is a dict of "value", "aux", and any of "slope", "pieces" and "excess".
+    """`traced(data, x)` is a dict of "value", "aux", and any of "slope" and "pieces".
 
+    With nonlinear constraints it has their "gaps", and the largest violation as "excess".
     For a sum it has the values of the groups as "terms", and supplied subgradients as "slopes".
     The data of a host oracle end with its answer at x.
     """
@@ -34,7 +36,7 @@ class Objective:
     traced: Program
     supplied: bool
     hosted: bool
-    constrained: bool
+    nonlinear: tuple[tuple[int, ...], ...]  # the shapes of those constraints
     value_dtype: Any
     needs: Collection[str]
     recover_primal: bool
@@ -173,7 +175,7 @@ def build(
         return output["terms"].sum()
 
     def flat(given: list[Any], answer: Any, x: Array) -> dict[str, Any]:
-        fun, args, excess = parts(given)
+        fun, args, gaps = parts(given)
         tree, output = layout.unflatten(x), {}
         if answer is None:
             result = called(fun, tree, args, "pieces" if "pieces" in needs else "fun")
@@ -195,8 +197,9 @@ def build(
         if isinstance(value, int | float):
             value = jnp.asarray(value, x.dtype)
         check_scalar(value)
-        if excess is not None:
-            output["excess"] = excess(tree)
+        if gaps is not None:
+            output["gaps"] = gaps(tree)
+            output["excess"] = excess(output["gaps"])
         return replicated(output | {"value": value})
 
     function, shapes = trace(flat, given, from_host, x)
@@ -204,7 +207,7 @@ def build(
         traced=function.program,
         supplied="slope" in shapes,
         hosted=from_host is not None,
-        constrained="excess" in shapes,
+        nonlinear=tuple(jax.tree.leaves(sides)[0].shape for sides in shapes.get("gaps", ())),
         value_dtype=shapes["value"].dtype,
         needs=tuple(needs),
         recover_primal=recover_primal,

@@ -91,7 +91,7 @@ def read(
 
     def parts(traced: list[Any]) -> objectives.Parts:
         fun, args, nonlinear = merge(traced)
-        return fun, args, functools.partial(_constraints.excess, nonlinear) if nonlinear else None
+        return fun, args, functools.partial(_constraints.gaps, nonlinear) if nonlinear else None
 
     def build(x: Any) -> tuple[Objective, list[Any]]:
         shapes = None if host is None else host.shapes
@@ -106,7 +106,9 @@ def read(
         if (typed := _flat_type(layout, axes)) != x:
             objective, data = build(typed)
     eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
-    plan = dataclasses.replace(plan, eps=eps, axes=axes, terms=objective.terms)
+    plan = dataclasses.replace(
+        plan, eps=eps, axes=axes, terms=objective.terms, nonlinear=objective.nonlinear
+    )
     given = [a.view() if isinstance(a, np.ndarray) else a for a in given]
     return Call(plan, inputs, objective, data, given, host)
 

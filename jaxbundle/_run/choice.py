@@ -4,8 +4,12 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from .._kinks import landscape
+from .. import _constraints
+from .._interior import costs, lifting
+from .._interior.lifting import Lifted
+from .._kinks import convexity, landscape
 from .._kinks.reading import Reading, Unreadable
+from .._methods.interior_point import Exacting, InteriorPoint
 from .._methods.parts.base import Method
 from .._methods.parts.penalty import ExactPenalty
 from .._methods.proximal_bundle import ProximalBundle
@@ -22,6 +26,11 @@ _MANY = 64
 _MOST_KINKS = 64
 # Beyond this many variables a bundle proves no stop, and its derivatives need too large a matrix.
 _VERTEX = 2048
+# A step of `InteriorPoint` saves about this many evaluations of f for each variable, and at most
+# the second number. An evaluation costs the entries that it touches, and this many more.
+_SAVED_EACH, _SAVED, _OVERHEAD = 30, 2000, 100_000
+# Under linear constraints every step of the other methods solves a QP, and is this much slower.
+_CONSTRAINED = 100
 
 
 class Leg(NamedTuple):
@@ -42,23 +51,44 @@ def legs(call: Call, free: bool, resume: Any) -> list[Leg]:
 
 
 def _default(call: Call, saver: Any) -> list[Leg]:
-    reading, size = _reading(call), call.plan.layout.size
+    reading, size, convex = _reading(call), call.plan.layout.size, call.plan.convex
     if reading is None:
         return [Leg(DEFAULT)]
     hidden, few = reading.branches, size <= _VERTEX
     all_hidden = hidden and reading.kinks == 0
     # Among many local minima, the long trial steps of a bundle tend to find lower ones.
-    rugged = not call.plan.convex and (
-        landscape.is_layered(reading) or landscape.has_choices(reading)
-    )
+    rugged = not convex and (landscape.is_layered(reading) or landscape.has_choices(reading))
     # With every kink in sight a stall is rare, and the derivative of cuts would burden each solve.
     newton = [Leg(SemismoothNewton()), Leg(DEFAULT, hidden or few, hidden and few)]
+    plain = size < _MANY or all_hidden or rugged or reading.kinks > _MOST_KINKS
+    first, *rest = usual = [Leg(DEFAULT)] if plain else newton
+
+    lifted = None if hidden or reading.kinks > _MOST_KINKS else _lifted(call)
+    spelled = lifted is not None and convexity.is_convex(lifted.reading)
+    suits = lifted is not None and (convex or spelled) and _is_cheap(call, lifted)
+    # Only a penalty has no derivative, and one that is never needed must not refuse it.
+    first = Leg(first.method, not (convex and spelled), not call.objective.nonlinear)
+    interior = [Leg(InteriorPoint()), first, *(leg._replace(compiled=False) for leg in rest)]
     table = [
         (isinstance(saver, SemismoothNewton), newton),
-        (size < _MANY or all_hidden or rugged or reading.kinks > _MOST_KINKS, [Leg(DEFAULT)]),
-        (True, newton),
+        (isinstance(saver, InteriorPoint) or suits, interior),
+        (True, usual),
     ]
     return next(row for applies, row in table if applies)
+
+
+def _lifted(call: Call) -> Lifted | None:
+    try:
+        return lifting.of(source(call.objective.traced))
+    except Unreadable:
+        return None
+
+
+def _is_cheap(call: Call, lifted: Lifted) -> bool:
+    """Whether a factorization costs less than the evaluations of f that it saves."""
+    spans = _constraints.spans(call.inputs.linear)
+    saved = min(_SAVED_EACH * call.plan.layout.size, _SAVED) * (_CONSTRAINED if spans else 1)
+    return costs.multiplications(lifted, spans) <= saved * (lifted.work + _OVERHEAD)
 
 
 def _reading(call: Call) -> Reading | None:
@@ -88,8 +118,10 @@ def _around(method: Any, inner: Method) -> Method:
 
 
 def _dressed(call: Call, method: Method) -> Method:
+    if isinstance(method, InteriorPoint):  # which needs neither a penalty nor a second solve
+        return Exacting(method.dtype) if hasattr(call.plan.method, "method") else method
     method = _around(call.plan.method, method)
-    return ExactPenalty(method) if call.objective.constrained else method
+    return ExactPenalty(method) if call.objective.nonlinear else method
 
 
 def _kinds(base: Any) -> Iterator[type]:

@@ -132,6 +132,11 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     first_value = jnp.where(first, answer.value, progress.first_value)
     best, afresh = progress.best, jnp.asarray(False)
     nfev, nit = progress.nfev + 1, progress.earlier_nit + proposal.descents
+    lost = _LOST * problem.tol * (1 + jnp.abs(answer.value)) < problem.eps * jnp.abs(answer.value)
+    unproved = (proposal.status == Status.CONVERGED) & lost
+    proposal = proposal._replace(
+        status=jnp.where(unproved, counter(Status.PRECISION_LIMIT), proposal.status)
+    )
     if method._manner().verbatim:
         point, status, earlier = proposal.point, proposal.status, progress.earlier_nit
         return Progress(state, point, point, status, nfev, nit, first_value, best, afresh, earlier)
@@ -143,11 +148,9 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         proposal = proposal._replace(
             point=point, status=jnp.where(afresh, RUNNING, proposal.status)
         )
-    lost = _LOST * problem.tol * (1 + jnp.abs(answer.value)) < problem.eps * jnp.abs(answer.value)
     status = first_status(
         (progress.afresh & ~answer.finite, Status.NOT_FINITE),
         (_ran_away(problem, best, first_value, proposal.status), Status.UNBOUNDED),
-        ((proposal.status == Status.CONVERGED) & lost, Status.PRECISION_LIMIT),
         (proposal.status != RUNNING, proposal.status),
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )

@@ -14,6 +14,7 @@ from .._model import terms as sums
 from .._model import trial
 from .._result import Result
 from .._status import RUNNING, Status
+from . import multipliers
 from .driver import Best, Saved
 
 
@@ -43,13 +44,14 @@ def _certificate(
     return jnp.where(jnp.isfinite(gap), minorant.slope, 0), error.astype(best.value.dtype), primal
 
 
-def result(problem: Problem, saved: Saved, report: Report, terms: int) -> Result:
+def result(problem: Problem, saved: Saved, report: Report, terms: int, shapes: Any) -> Result:
     progress, history = saved.progress, saved.history
     best, layout = progress.best, problem.layout
     slope, error, primal = _certificate(problem, best, report, terms)
     if history is not None and history.x is not None:
         stacked = jax.vmap(layout.unflatten)
         history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))
+    success = progress.status == Status.CONVERGED
     return Result(
         x=layout.unflatten(best.point),
         fun=best.value,
@@ -63,4 +65,5 @@ def result(problem: Problem, saved: Saved, report: Report, terms: int) -> Result
         primal=primal,
         history=history,
         state=saved,  # type: ignore[arg-type]
+        multipliers=multipliers.of(problem, best.point, success, report, shapes),
     )

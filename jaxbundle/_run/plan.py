@@ -40,6 +40,7 @@ class Plan:
     eps: float  # as in `Problem`
     axes: frozenset[Any] = frozenset()  # of `shard_map`, along which the solves differ
     terms: int = 0  # of a sum that is modelled apart
+    nonlinear: tuple[tuple[int, ...], ...] = ()  # the shapes of those constraints
 
     def settings(self) -> str:
         """What a saved state must agree with."""
@@ -67,7 +68,7 @@ class Plan:
         with self._equipped(problem, functions) as (method, problem):
             report = method._report(problem, run.progress.method)
         saved = Saved(*run, problem.x0, problem.tol, checksum)
-        return outcome.result(problem, saved, report, self.terms), report
+        return outcome.result(problem, saved, report, self.terms, self.nonlinear), report
 
     @contextlib.contextmanager
     def _equipped(self, problem: Problem, functions: Functions) -> Iterator[tuple[Method, Problem]]:

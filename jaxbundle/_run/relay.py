@@ -39,8 +39,6 @@ def run(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress: bool
     """Go on from `resume`, or from x0, until a method stops or `limit` calls are made in all."""
     if progress:
         require_tqdm()
-    if resume is not None:
-        migration.format_of(resume, "resume")
     # The guards are for mistakes. A solve transfers its status, and holds NaN, on purpose.
     with jax.transfer_guard("allow"), jax.debug_nans(False), jax.debug_infs(False):
         try:
@@ -73,6 +71,7 @@ def _in_turn(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress:
 
 def _opened(launch: Launch, resume: Any) -> tuple[Any, Any]:
     """A state that is safe to go on from. Traced values cannot raise, and so start afresh."""
+    migration.format_of(resume, "resume")
     plan, like = launch.call.plan, launch.shapes()
     try:
         saved = states.opened(resume, like, plan.settings())

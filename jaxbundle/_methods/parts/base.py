@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._core import sharding
 from ..._core.arrays import blank
-from ..._core.problem import Answer, Minorant, Problem
+from ..._core.problem import Answer, Minorant, Prices, Problem
 from ..._core.stored import stored
 from ..._core.variables import Layout
 from ..._model.bundle import Bundle
@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
     last: Array | None = None
 
 
-@stored("minorant bundle normals noise smoothing")
+@stored("minorant bundle normals noise smoothing prices path")
 class Report(NamedTuple):
     """What a method knows at the end, beyond the best point."""
 
@@ -39,6 +39,8 @@ class Report(NamedTuple):
     normals: Array | None = None  # the multipliers of the linear constraints come first
     noise: Array | None = None  # the bound on the error in values
     smoothing: Smoothing | None = None  # in place of a bundle, for derivatives
+    prices: Prices | None = None
+    path: Any = None  # a point of the central path, for derivatives
 
 
 class Manner(NamedTuple):

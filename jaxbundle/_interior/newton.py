@@ -1,0 +1,267 @@
+"""Newton's equations for the central path, and the predictor-corrector step of Mehrotra (1992).
+
+Each block has a slack s and a dual y in its cone. With e for the cone's unit, the path is
+
+    (1)  gradient + sum of J' y = 0
+    (2)  z + s = 0,  or for flat kinks  z + s = t e  with any t, and  <e, y> = weight
+    (3)  s o y = mu e.
+
+An equality has no slack, and a dual of any sign. It enters the matrix as a very stiff spring, by
+the proximal method of multipliers (Rockafellar 1976), so redundant ones do no harm.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core.arrays import dot, ratio
+from .._core.stored import stored
+from . import matrices
+from .cones import Orthant
+from .matrices import Dense, Jacobian
+from .model import Block, Model, diagonal_of, sizes, total
+
+# A step goes this share of the way to the nearest boundary.
+_TO_BOUNDARY = 0.995
+# A predictor that can go this share of its way is trusted for the second-order term.
+_TRUSTED = 0.3
+# An equality is this many times as stiff as its variables are on average.
+_STIFFER = 100
+# Where f curves, a step may lose this share of its predicted gain to that.
+_LOSS = 0.75
+# Halving a step this often shortens it by more than the range of a raw column.
+_HALVINGS = 100
+
+
+@stored("variables slacks duals equalities")
+class Iterate(NamedTuple):
+    variables: Array
+    slacks: list[Array]  # the unit for a piece that is not live, and so are its duals
+    duals: list[Array]
+    equalities: list[Array]  # their duals, for each block of limits; 0 in other rows
+
+
+class Direction(NamedTuple):
+    """The changes of the slacks and the duals are scaled by W, and add up to the aim of (3)."""
+
+    variables: Array
+    slacks: list[Array]
+    duals: list[Array]
+    equalities: list[Array]
+
+
+class Residuals(NamedTuple):
+    """Of the equations, or their changes with the data."""
+
+    dual: Array  # (1)
+    primal: list[Array]  # z + s
+    weights: list[Array | None]  # weight - <e, y>
+    equalities: list[Array]
+
+
+class Part:
+    """One block at an iterate."""
+
+    def __init__(self, block: Block, jacobian: Jacobian, z: Array, s: Array, y: Array) -> None:
+        self.block, self.jacobian, self.cone = block, jacobian, block.cone
+        self.scaling, self.dual = block.cone.scaling(s, y), self.masked(y)
+        self.unit, self.lack = self.masked(block.cone.unit(s)), None
+        if block.weight is not None:
+            z -= self.masked(self.unit * block.cone.largest(z, block.live)[None])
+            self.lack = block.weight - (self.unit * y).sum(0)
+            self._along = self.scaling.over(self.unit)
+            self._across = ratio(self._along, (self._along**2).sum(0, keepdims=True))
+        self.residual = self.masked(z + s)
+        self.term_in_lagrangian = self.dual * z  # for flat kinks, less their term in f
+
+    def masked(self, a: Array) -> Array:
+        return jnp.where(self.block.live, a, 0)
+
+    def response(self, change: Array, aim: Array | float = 0.0, lack: Array | None = None) -> Array:
+        """The scaled change of the duals, if z + s changes so. Flat kinks choose t to keep (2)."""
+        found = self.masked(aim + self.scaling.over(change))
+        if self.block.weight is None:
+            return found
+        excess = (self._along * found).sum(0) - (0 if lack is None else lack)
+        return found - self._across * excess[None]
+
+    def term(self) -> tuple[Jacobian, Array]:
+        """Its part of the Newton matrix. For a maximum that is a covariance of the gradients."""
+        if self.block.signs:
+            ones = self.block.spread(jnp.ones_like(self.dual[0]))
+            return self.jacobian, (self.response(ones) ** 2).sum(0)
+        columns = jax.vmap(lambda c: self.response(self.block.spread(c)).ravel())(self.jacobian[0])
+        return Dense(columns), jnp.ones_like(columns[0])
+
+    def force(self, y: Array, size: int) -> Array:
+        return self.jacobian.back(self.block.gathered(y), size)
+
+
+class System:
+    """The equations at an iterate, factored. The rows are widened by `give` times their size.
+
+    Attributes:
+        gap: The sum of <s, y>, and `mu` its mean over the `count` of live pieces.
+        bound: The Lagrangian, which no feasible value is below if (1) holds.
+        forces: The terms of (1), for each block.
+    """
+
+    def __init__(self, model: Model, iterate: Iterate, units: Array, give: Array | float) -> None:
+        self.model, self.iterate, v = model, iterate, iterate.variables
+        self.at, self.give, first = model.expand(v), give, len(model.lifted.groups)
+        self.limits = limits = model.limits
+        pieces = self.widened(self.at.pieces)
+        each = zip(model.blocks, self.at.jacobians, pieces, *iterate[1:3], strict=True)
+        self.parts = parts = [Part(*block) for block in each]
+        zero = jnp.zeros((), v.dtype)
+        self.count = zero + total(part.unit for part in parts)
+        self.gap = zero + total(p.dual * s for p, s in zip(parts, iterate.slacks, strict=True))
+        self.mu = ratio(self.gap, self.count)
+
+        self.forces, misses = [part.force(part.dual, len(v)) for part in parts], []
+        self.bound = self.at.value + total(part.term_in_lagrangian for part in parts)
+        for place, (block, y) in enumerate(zip(limits, iterate.equalities, strict=True), first):
+            miss = block.miss(v)
+            self.forces[place] += block.jacobian.back(y, len(v))
+            self.bound += dot(y, miss)
+            # Rounded data may make redundant equalities contradict each other by this much.
+            rounding = model.problem.eps * sizes(block, block.jacobian, v)[1]
+            misses.append(jnp.where(jnp.abs(miss) > rounding, miss, 0))
+        primal, lacks = [part.residual for part in parts], [part.lack for part in parts]
+        self.residuals = Residuals(sum(self.forces, self.at.gradient), primal, lacks, misses)
+
+        self.smooth, self.hessian = model.curvature(v, [part.dual for part in parts])
+        terms = [*(part.term() for part in parts), *self.smooth]
+        self.diagonal = diagonal_of(terms, self.hessian, v)
+        self._springs = [self._stiffness(block, jnp.abs(v) + units) for block in limits]
+        for place, spring in enumerate(self._springs, first):
+            terms[place] = terms[place][0], terms[place][1] + spring
+        self.solve, self.singular = matrices.factor(terms, self.hessian, v)
+
+    def widened(self, pieces: list[Array]) -> list[Array]:
+        if self.model.problem.rows is None:
+            return pieces
+        rows, place = self.limits[0], len(self.model.lifted.groups)
+        room = self.give * sizes(rows, rows.jacobian, self.iterate.variables)
+        return [z - room if k == place else z for k, z in enumerate(pieces)]
+
+    def _stiffness(self, block: Block, reach: Array) -> Array:
+        """Of each equality: so far above that of its softest variable that two solves meet it."""
+        squares, usual = block.jacobian.mapped(jnp.square), self.diagonal * reach**2
+        usual += self.mu + self.model.problem.eps * usual.mean() + (usual.sum() == 0)
+        mean = ratio(squares.times((usual + usual.mean()) * reach**2), squares.times(reach**2) ** 2)
+        softest = ratio(1.0, squares.times(reach**2 / usual))
+        return jnp.where(block.equal, _STIFFER * mean + self.model.problem.eps**-0.45 * softest, 0)
+
+    @property
+    def is_concave(self) -> Array:
+        """Whether a smooth term bends down, although nobody has promised that the sum does not."""
+        found = jnp.asarray(False)
+        for _, weights in () if self.model.problem.convex else self.smooth:
+            found |= (weights < -(jnp.finfo(weights.dtype).eps ** 0.5) * abs(weights).max()).any()
+        return found
+
+    def direction(self, residuals: Residuals, aims: list[Array]) -> Direction:
+        """What undoes the residuals, and changes s / W + W y by the aims."""
+        each = zip(self.parts, residuals.primal, aims, residuals.weights, strict=True)
+        fixed, force = [part.response(*others) for part, *others in each], residuals.dual
+        for part, scaled in zip(self.parts, fixed, strict=True):
+            force += part.force(part.scaling.over(scaled), len(force))
+
+        def pulls(step: Array) -> list[Array]:
+            each = zip(self.limits, self._springs, residuals.equalities, strict=True)
+            return [spring * (miss + block.jacobian.times(step)) for block, spring, miss in each]
+
+        def pushed(force: Array, duals: list[Array]) -> Array:
+            for block, y in zip(self.limits, duals, strict=True):
+                force += block.jacobian.back(y, len(force))
+            return -self.solve(force)
+
+        step = pushed(
+            force, [a * b for a, b in zip(self._springs, residuals.equalities, strict=True)]
+        )
+        equalities = pulls(step)
+        if self.model.has_equalities:  # a second proximal step
+            step += pushed(jnp.zeros_like(step), equalities)
+            equalities = jax.tree.map(jnp.add, equalities, pulls(step))
+        duals = [
+            scaled + part.response(part.block.spread(part.jacobian.times(step)))
+            for part, scaled in zip(self.parts, fixed, strict=True)
+        ]
+        return Direction(step, jax.tree.map(jnp.subtract, aims, duals), duals, equalities)
+
+    def predictor(self) -> Direction:
+        """The direction to mu = 0."""
+        return self.direction(self.residuals, [-p.masked(p.scaling.point) for p in self.parts])
+
+    def corrector(self, predictor: Direction, least: Array) -> Direction:
+        """The direction to a mu that suits the predictor's progress, but is at least `least`."""
+        primal, dual = (jnp.minimum(share, 1) for share in self._shares(predictor))
+        each = list(zip(self.parts, predictor.slacks, predictor.duals, strict=True))
+        left = total(
+            p.masked((p.scaling.point + primal * s) * (p.scaling.point + dual * y))
+            for p, s, y in each
+        )
+        wanted = jnp.clip(ratio(left, self.gap), 0, 1) ** 3 * self.mu
+        # The second-order term is that of the whole predictor, and misleads far short of that.
+        trust = jnp.where(least > wanted, jnp.maximum(1 - ratio(least, self.mu), 0), 1) ** 2
+        trust *= jnp.minimum(jnp.minimum(primal, dual) / _TRUSTED, 1)
+        mu, aims = jnp.maximum(wanted, least), []
+        for part, s, y in each:
+            target, point = mu * part.unit - trust * part.cone.product(s, y), part.scaling.point
+            aims.append(part.masked(part.cone.quotient(target, point) - point))
+        return self.direction(self.residuals, aims)
+
+    def _shares(self, direction: Direction) -> tuple[Array, Array]:
+        """How far the primal and the dual direction can go. They part only in a linear problem."""
+
+        def pace(steps: list[Array]) -> Array:
+            paces = [
+                p.cone.pace(p.scaling.point, d) for p, d in zip(self.parts, steps, strict=True)
+            ]
+            return jnp.stack([jnp.zeros_like(self.gap), *paces]).max()
+
+        primal, dual = (1 / jnp.abs(pace(steps)) for steps in (direction.slacks, direction.duals))
+        both = jnp.minimum(primal, dual)
+        linear = self.model.lifted.degree == 1 and all(p.cone == Orthant() for p in self.parts)
+        return (primal, dual) if linear else (both, both)
+
+    def advanced(self, direction: Direction) -> tuple[Iterate, Array]:
+        """The next iterate, and the share of the direction that was taken."""
+        primal, dual = (jnp.minimum(_TO_BOUNDARY * a, 1) for a in self._shares(direction))
+        if self.model.curved:
+            primal = dual = self._backtracked(direction, primal)
+        v, slacks, duals, equalities = self.iterate
+        each = list(zip(self.parts, slacks, duals, direction.slacks, direction.duals, strict=True))
+        following = Iterate(
+            v + primal * direction.variables,
+            [s + primal * part.scaling.times(ds) for part, s, _, ds, _ in each],
+            [y + dual * part.scaling.over(dy) for part, _, y, _, dy in each],
+            [y + dual * dy for y, dy in zip(equalities, direction.equalities, strict=True)],
+        )
+        return following, jnp.minimum(primal, dual)
+
+    def _backtracked(self, direction: Direction, share: Array) -> Array:
+        """Armijo's rule on the Lagrangian, whose excess over its tangent must repay the step."""
+        v, step, at = self.iterate.variables, direction.variables, self.at
+        slope = dot(self.residuals.dual, step)
+        energy = total(w * j.times(step) ** 2 for j, w in self.smooth)
+        energy += 0 if self.hessian is None else dot(step, dot(self.hessian, step))
+        energy = jnp.maximum(energy + total(s * s for s in direction.slacks), -slope)
+        noise = 64 * jnp.finfo(v.dtype).eps * (jnp.abs(at.value) + dot(abs(at.gradient), abs(v)))
+
+        def fails(carry: tuple[Array, Array]) -> Array:
+            moved = v + carry[0] * step
+            value, pieces = self.model.values(moved)
+            for part, z in zip(self.parts, self.widened(pieces), strict=True):
+                if part.block.weight is not None:
+                    z -= part.masked(part.unit * part.cone.largest(z, part.block.live)[None])
+                value += (part.dual * z).sum()
+            for block, y in zip(self.limits, self.iterate.equalities, strict=True):
+                value += dot(y, block.miss(moved))
+            excess = jnp.abs(value - self.bound - carry[0] * slope)
+            return ~(excess <= _LOSS * carry[0] * energy + noise) & (carry[1] < _HALVINGS)
+
+        return lax.while_loop(fails, lambda c: (c[0] / 2, c[1] + 1), (share, jnp.int32(0)))[0]

@@ -1,0 +1,99 @@
+"""Evaluate a traced program in another precision than it was traced in."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import compat, wide
+from .._core.problem import Problem
+from .._kinks.graph import Graph, Node, Value
+
+_DTYPES = ("new_dtype", "preferred_element_type", "out_dtype")
+
+
+def computed(fun: Callable[..., Any], problem: Problem, *args: Any) -> Any:
+    """`fun(problem, *args)` with float64 enabled. If x has 32 bits, so has what comes out.
+
+    Such outputs may be passed in again, as arguments or as `problem.prepared`.
+    """
+    narrow = problem.x0.dtype != np.float64
+
+    def inside(problem: Problem, *args: Any) -> Any:
+        if narrow:
+            prepared, args = wide.widened((problem.prepared, args))
+            problem = dataclasses.replace(problem, prepared=prepared)
+        # The user's data meet the method's precision in many places.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            found = fun(problem, *args)
+        return wide.narrowed(found) if narrow else found
+
+    return wide.with_float64(inside, problem, *args)
+
+
+def zeros(shape: tuple[int, ...], real: Any, dtype: Any) -> Any:
+    """Zeros of the precision `real`, as `computed` passes them if x has this dtype."""
+    paired = real == np.float64 and dtype != np.float64
+    return jnp.zeros((*shape, 2), jnp.uint32) if paired else jnp.zeros(shape, real)
+
+
+def _like(dtype: Any, real: Any) -> Any:
+    if dtype is None or not jnp.issubdtype(dtype, jnp.inexact):
+        return dtype
+    return np.result_type(
+        real, np.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else real
+    )
+
+
+def cast(array: Any, real: Any) -> Any:
+    array = jnp.asarray(array)
+    return array.astype(_like(array.dtype, real))
+
+
+def apply(node: Node, operands: Sequence[Any], real: Any) -> Sequence[Any]:
+    """The node's outputs. What does not vary with x is data, and stays as `fun` computes it."""
+    if not node.varies:
+        return node(*operands)
+    operands = [cast(operand, real) for operand in operands]
+    if node.name in ("logaddexp", "hypot"):
+        return [getattr(jnp, node.name)(*operands)]
+
+    def retyped(param: Any) -> Any:
+        if isinstance(param, tuple) and any(map(compat.is_jaxpr, param)):
+            parts = [*map(retyped, param)]
+            return tuple(parts) if type(param) is tuple else type(param)(*parts)
+        if not compat.is_jaxpr(param):
+            return param
+        avals = [var.aval for var in compat.bare(param).invars]
+        graph = Graph(param, [True] * len(avals))
+        types = [a.update(dtype=_like(a.dtype, real), weak_type=False) for a in avals]
+        closed = jax.make_jaxpr(lambda *a: evaluate(graph, a, graph.outputs, real))(*types)
+        return closed if compat.is_closed(param) else compat.bare(closed)
+
+    params = {k: _like(v, real) if k in _DTYPES else retyped(v) for k, v in node.params.items()}
+    with node.equation.ctx.manager:
+        return compat.bind(node.equation.primitive, operands, params)
+
+
+def needed(graph: Graph, outputs: Sequence[Value]) -> list[Node]:
+    """The nodes on which the outputs depend, in order."""
+    wanted, nodes = set(outputs), []
+    for node in reversed(graph.nodes):
+        if not wanted.isdisjoint(node.outputs):
+            wanted.update(node.inputs)
+            nodes.append(node)
+    return nodes[::-1]
+
+
+def reader(values: dict[Value, Any]) -> Callable[[Value], Any]:
+    return lambda value: values.get(value, value.constant)
+
+
+def evaluate(graph: Graph, inputs: Sequence[Any], outputs: Sequence[Value], real: Any) -> list[Any]:
+    read = reader(values := dict(zip(graph.inputs, inputs, strict=True)))
+    for node in needed(graph, outputs):
+        values.update(zip(node.outputs, apply(node, [*map(read, node.inputs)], real), strict=True))
+    return [cast(read(output), real) for output in outputs]

@@ -1,0 +1,81 @@
+"""The point to return, and the certificates that there is none."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import dot, ratio
+from .._model import trial
+from .model import sizes, total
+from .newton import Direction, System
+
+# The share of its uncertainty by which a variable is moved to a bound or to 0.
+_NEAR = 0.1
+# Infeasibility is proved for every point within this many units.
+_RADIUS = 1e8
+# An unbounded ray is followed for this many units.
+_FAR = 1e20
+# A direction is a ray to this relative accuracy.
+_STRAIGHT = 1e-9
+
+
+def vertex(system: System, predictor: Direction) -> Array:
+    """The end of the path: x after the whole predictor, exactly on its bounds and its zeros.
+
+    The barrier leaves each variable uncertain by the root of mu over its curvature. It is taken to
+    be at a bound or at 0 if it ends well within that distance.
+    """
+    problem = system.model.problem
+    x = (system.iterate.variables + predictor.variables)[: problem.size]
+    near = _NEAR * jnp.sqrt(ratio(system.mu, system.diagonal[: problem.size]))
+    for place in (jnp.zeros_like(x), *(problem.box or ())):
+        x = jnp.where(jnp.abs(x - place) <= near, place, x)
+    return x
+
+
+def multipliers(system: System, predictor: Direction) -> list[Array]:
+    """For each block, at the end of the path. A piece whose dual goes to 0 there has exactly 0."""
+    found = []
+    for part, s, y in zip(system.parts, predictor.slacks, predictor.duals, strict=True):
+        dual = jnp.where(s < y, part.dual + part.scaling.over(y), 0)
+        found.append(part.block.gathered(jnp.maximum(dual, 0)))
+    each = zip(system.iterate.equalities, predictor.equalities, strict=True)
+    for place, (y, change) in enumerate(each, len(system.model.lifted.groups)):
+        found[place] += y + change
+    return found
+
+
+def is_infeasible(system: System, unit: Array) -> Array:
+    """Farkas's lemma: a sum of the constraints, weighted by their duals, fails everywhere."""
+    v, eps = system.iterate.variables, system.model.problem.eps
+    each = zip(system.parts, system.forces, system.at.pieces, strict=True)
+    found = [(part, force, z) for part, force, z in each if part.block.weight is None]
+    if not found:
+        return jnp.asarray(False)
+    excess = total(part.dual * z for part, _, z in found)
+    rounding = total(abs(part.dual) * sizes(part.block, part.jacobian, v) for part, _, _ in found)
+    for block, y in zip(system.limits, system.iterate.equalities, strict=True):
+        excess += dot(y, block.miss(v))
+        rounding += dot(abs(y), sizes(block, block.jacobian, v)[1])
+    slope = jnp.abs(sum(force for _, force, _ in found))
+    return excess > 4 * eps * rounding + _RADIUS * dot(slope, unit + jnp.abs(v))
+
+
+def diverges(step: Array, unit: Array) -> Array:
+    return (jnp.abs(step) / unit).max() > _RADIUS
+
+
+def far_along(system: System, step: Array, unit: Array) -> tuple[Array, Array]:
+    """A point far along the step, and whether it meets the linear constraints."""
+    problem, lengths = system.model.problem, jnp.abs(step) / unit
+    ray = jnp.where(lengths > _STRAIGHT * lengths.max(), step, 0) * (_FAR / lengths.max())
+    x = trial.clip(problem, (system.iterate.variables + ray)[: problem.size])
+    if problem.rows is None:
+        return x, jnp.asarray(True)
+    normals, limits = (a.astype(x.dtype) for a in problem.rows)
+    terms = dot(jnp.abs(normals), jnp.abs(x)) + jnp.abs(limits)
+    return x, (dot(normals, x) - limits <= _STRAIGHT * terms).all()
+
+
+def is_far_below(value: Array, system: System, scale: Array) -> Array:
+    """Whether a value at that point has kept falling all the way."""
+    return value < system.at.value - _STRAIGHT**0.5 * _FAR * scale

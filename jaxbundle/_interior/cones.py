@@ -4,21 +4,34 @@ An array holds many points of a cone. The components of each lie along the first
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import ratio
+_FEW = 2
+
+
+def across(a: Array, combine: Callable[[Array, Array], Array] = lax.add) -> Array:
+    """The sum, or the maximum, of the components. XLA fuses few of them only if it is spelled out."""
+    if len(a) > _FEW:
+        return a.sum(0) if combine is lax.add else a.max(0)
+    return functools.reduce(combine, (lax.index_in_dim(a, k, 0, False) for k in range(len(a))))
 
 
 class Scaling(NamedTuple):
-    """The symmetric map W of Nesterov and Todd (1997), with W dual = slack / W = point."""
+    """The symmetric map W of Nesterov and Todd (1997), with W dual = slack / W = point.
+
+    All of it is 0 for a piece that is not live.
+    """
 
     times: Callable[[Array], Array]
     over: Callable[[Array], Array]
     point: Array
+    quotient: Callable[[Array], Array]  # the x with product(point, x) = b
+    pace: Callable[[Array], Array]  # 1 over the share of a step from the point to the boundary
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +43,7 @@ class Orthant:
 
     def largest(self, z: Array, live: Array) -> Array:
         """The least t for which t * unit - z is in the cone."""
-        return jnp.where(live, z, -jnp.inf).max(0)
+        return across(jnp.where(live, z, -jnp.inf), lax.max)
 
     def least(self, a: Array) -> Array:
         """How far a point is inside the cone, along the unit."""
@@ -39,17 +52,18 @@ class Orthant:
     def product(self, a: Array, b: Array) -> Array:
         return a * b
 
-    def quotient(self, b: Array, a: Array) -> Array:
-        """The x with product(a, x) = b."""
-        return b / a
+    def inverse(self, a: Array) -> Array:
+        return 1 / a
 
-    def scaling(self, slack: Array, dual: Array) -> Scaling:
-        root = jnp.sqrt(dual / slack)
-        return Scaling(lambda a: a / root, lambda a: a * root, slack * root)
-
-    def pace(self, point: Array, step: Array) -> Array:
-        """The inverse of the longest share of the step that stays in the cone."""
-        return (-step / point).max()
+    def scaling(self, slack: Array, dual: Array, live: Array) -> Scaling:
+        inverse = live.astype(slack.dtype) / jnp.sqrt(slack * dual)
+        return Scaling(
+            lambda a: a * slack * inverse,
+            lambda a: a * dual * inverse,
+            slack * dual * inverse,
+            lambda b: b * inverse,
+            lambda step: across(-step * inverse, lax.max).max(),
+        )
 
 
 def _length(a: Array) -> Array:
@@ -80,28 +94,31 @@ class Lorentz(Orthant):
     def product(self, a: Array, b: Array) -> Array:
         return _joined((a * b).sum(0), a[:1] * b[1:] + b[:1] * a[1:])
 
-    def quotient(self, b: Array, a: Array) -> Array:
-        first = (a[0] * b[0] - (a[1:] * b[1:]).sum(0)) / _determinant(a)
-        return _joined(first, (b[1:] - first[None] * a[1:]) / a[:1])
+    def inverse(self, a: Array) -> Array:
+        return _joined(a[0], -a[1:]) / _determinant(a)[None]
 
-    def scaling(self, slack: Array, dual: Array) -> Scaling:
+    def scaling(self, slack: Array, dual: Array, live: Array) -> Scaling:
         sizes = jnp.sqrt(_determinant(slack)), jnp.sqrt(_determinant(dual))
-        s, y = slack / sizes[0][None], dual / sizes[1][None]
+        s, y, on = slack / sizes[0][None], dual / sizes[1][None], live[:1].astype(slack.dtype)
         w = _joined(s[0] + y[0], s[1:] - y[1:]) / jnp.sqrt(2 + 2 * (s * y).sum(0))[None]
-        factor = jnp.sqrt(sizes[0] / sizes[1])[None]
+        factor, size = jnp.sqrt(sizes[0] / sizes[1])[None], jnp.sqrt(sizes[0] * sizes[1])[None]
 
-        def boost(a: Array, along: Array) -> Array:
+        def boost(a: Array, to: Array, sign: int) -> Array:
+            """The hyperbolic rotation that takes the unit to this point, or back from it."""
+            along = sign * to[1:]
             inner = (along * a[1:]).sum(0)
-            return _joined(w[0] * a[0] + inner, a[1:] + (a[0] + inner / (1 + w[0]))[None] * along)
+            return _joined(to[0] * a[0] + inner, a[1:] + (a[0] + inner / (1 + to[0]))[None] * along)
 
-        def times(a: Array) -> Array:
-            return boost(a, w[1:]) * factor
+        p = boost(y, w, 1)  # the point, with a determinant of 1
 
-        return Scaling(times, lambda a: boost(a, -w[1:]) / factor, times(dual))
+        def quotient(b: Array) -> Array:
+            first = p[0] * b[0] - (p[1:] * b[1:]).sum(0)
+            return _joined(first, (b[1:] - first[None] * p[1:]) / p[:1]) * (on / size)
 
-    def pace(self, point: Array, step: Array) -> Array:
-        size = jnp.sqrt(_determinant(point))
-        p = point / size[None]
-        first = p[0] * step[0] - (p[1:] * step[1:]).sum(0)
-        others = step[1:] - ((first + step[0]) / (1 + p[0]))[None] * p[1:]
-        return ratio(jnp.sqrt((others * others).sum(0)) - first, size).max()
+        return Scaling(
+            lambda a: boost(a, w, 1) * (on * factor),
+            lambda a: boost(a, w, -1) * (on / factor),
+            p * (on * size),
+            quotient,
+            lambda step: (-self.least(boost(step, p, -1)) / size).max(),
+        )

@@ -16,7 +16,7 @@ _WIDE = 3
 # Steps of iterative refinement for that.
 _REFINEMENTS = 2
 # A pivot that is this many times the ridge is not distorted by it.
-_CLEAR = 1e4
+_CLEAR = 1e3
 
 
 class Dense(NamedTuple):
@@ -60,6 +60,7 @@ Jacobian = Dense | Picks
 class Factor(NamedTuple):
     solve: Callable[[Array], Array]
     singular: Array  # some direction is flat to the last digits
+    diagonal: Array  # of the matrix
 
 
 def jacobian(fun: Callable[[Array], Array], v: Array, picks: bool) -> Jacobian:
@@ -93,18 +94,25 @@ def factor(terms: Sequence[tuple[Jacobian, Array]], hessian: Array | None, like:
     dense = [(part.columns, weights) for part, weights in terms if isinstance(part, Dense)]
     if hessian is None and is_wide(size, sum(len(weights) for _, weights in dense)):
         return _wide(own, dense)
-    return _tall(own, dense, hessian)
+    return _tall(own, len(dense) < len(terms), dense, hessian)
 
 
 def _gram(dense: Sequence[tuple[Array, Array]], start: Array) -> Array:
-    return sum((dot(columns * weights[None], columns.T) for columns, weights in dense), start)
+    def square(columns: Array, weights: Array) -> Array:
+        if len(columns) > SMALL:
+            return dot(columns * weights[None], columns.T)
+        return lax.map(lambda row: dot(columns, row * weights), columns)
+
+    return sum((square(*term) for term in dense), start)
 
 
 def _embedded(entries: Array) -> Array:
     return jnp.where(jnp.eye(len(entries), dtype=bool), entries[None], 0)
 
 
-def _tall(own: Array, dense: Sequence[tuple[Array, Array]], hessian: Array | None) -> Factor:
+def _tall(
+    own: Array, picked: bool, dense: Sequence[tuple[Array, Array]], hessian: Array | None
+) -> Factor:
     """A Cholesky factor, with a ridge that covers the rounding of the matrix.
 
     That ridge would hide a valley. So if a pivot is small, the Jacobians are squared once more in
@@ -120,23 +128,27 @@ def _tall(own: Array, dense: Sequence[tuple[Array, Array]], hessian: Array | Non
 
     def again() -> tuple[Array, Array]:
         basis = _forward(first, _embedded(scale))
-        turned = [(dot(basis, columns), weights) for columns, weights in dense]
-        matrix = _gram([*turned, (basis, own)], jnp.zeros_like(basis))
-        noise = jnp.full_like(own, ridge)
+        terms = [(dot(basis, columns), weights) for columns, weights in dense]
+        matrix = _gram(terms + [(basis, own)] * picked, jnp.zeros_like(basis))
         if hessian is not None:  # which has no root, and so keeps its rounding
             matrix += dot(dot(basis, hessian + _embedded(ridge * diagonal(hessian))), basis.T)
-        flat = _pivots(_cholesky(matrix, noise)) < eps ** (2 / 3)
-        return _composed(first, _cholesky(matrix, jnp.where(flat, 1, noise))), flat.any()
+
+        def attempt(found: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            second = _cholesky(matrix, jnp.where(found[1], 1, ridge))
+            return (second, found[1] | (_pivots(second) < eps ** (2 / 3))), None
+
+        (second, flat), _ = lax.scan(attempt, (first, own != own), length=2)
+        return _composed(first, second), flat.any()
 
     root, singular = lax.cond(_pivots(first).min() < _CLEAR * ridge, again, lambda: (first, False))
-    return Factor(lambda b: scale * _backward(root, _forward(root, scale * b)), singular)
+    return Factor(lambda b: scale * _backward(root, _forward(root, scale * b)), singular, whole)
 
 
 def _wide(own: Array, dense: Sequence[tuple[Array, Array]]) -> Factor:
     """By Woodbury's identity, which divides by the diagonal part and so needs a floor under it."""
     eps = float(jnp.finfo(own.dtype).eps)
     if not dense:
-        return Factor(lambda b: b / jnp.where(own == 0, eps, own), (own == 0).any())
+        return Factor(lambda b: b / jnp.where(own == 0, eps, own), (own == 0).any(), own)
     columns = jnp.concatenate([part * jnp.sqrt(weights)[None] for part, weights in dense], 1)
     whole = own + (columns * columns).sum(1)
     inverse = 1 / jnp.where(whole == 0, eps, jnp.maximum(own, eps**0.75 * whole))
@@ -153,7 +165,7 @@ def _wide(own: Array, dense: Sequence[tuple[Array, Array]]) -> Factor:
             x += rough(b - own * x - dot(columns, dot(x, columns)))
         return x
 
-    return Factor(solve, (whole == 0).any())
+    return Factor(solve, (whole == 0).any(), whole)
 
 
 def is_semidefinite(matrix: Array) -> Array:
@@ -175,7 +187,7 @@ def _cholesky(matrix: Array, ridge: Array | float) -> Array:
 
     def eliminate(both: Array, k: Array) -> tuple[Array, Array]:
         row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
-        row *= lax.rsqrt(lax.dynamic_index_in_dim(row, k, allow_negative_indices=False))
+        row /= lax.sqrt(lax.dynamic_index_in_dim(row, k, allow_negative_indices=False))
         return both - row[:size, None] * row[None], row[size:]
 
     return lax.scan(eliminate, jnp.concatenate([matrix, _embedded(0 * matrix[0] + 1)], 1), index)[1]

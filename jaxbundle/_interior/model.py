@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.arrays import diagonal
 from .._core.problem import Problem
 from .._kinks.sets import huge
 from . import matrices
-from .cones import Lorentz, Orthant
+from .cones import Lorentz, Orthant, across
 from .lifting import Group, Lifted
 from .matrices import Dense, Jacobian, Picks
 
@@ -54,7 +55,7 @@ class Block:
         """The change of the pieces for this change of the argument."""
         if not self.signs:
             return u.reshape(self.live.shape)
-        return jnp.asarray(self.signs, u.dtype)[:, None] * u[None]
+        return np.asarray(self.signs, u.dtype)[:, None] * u[None]
 
     def pieces(self, u: Array) -> Array:
         z = self.spread(u)
@@ -64,7 +65,7 @@ class Block:
         """The transpose of `spread`."""
         if not self.signs:
             return y.ravel()
-        return (jnp.asarray(self.signs, y.dtype)[:, None] * y).sum(0)
+        return across(np.asarray(self.signs, y.dtype)[:, None] * y)
 
 
 class Constants(NamedTuple):
@@ -73,6 +74,7 @@ class Constants(NamedTuple):
     blocks: list[Block]  # of the groups, then of the linear constraints, then of the bounds
     inner: list[Jacobian]  # of the values in which the Hessian is diagonal
     curvature: Any  # if it is constant
+    count: Array  # of the live pieces, with one for each norm
     convex: Array  # false if a weight or that curvature says otherwise
 
 
@@ -195,7 +197,8 @@ def constants(problem: Problem, lifted: Lifted, data: list[Any], x: Array) -> Co
     curvature = _curvature(lifted, data, v, []) if lifted.degree <= 2 else None
     if curvature is not None and curvature[1] is not None and not problem.convex:
         convex &= matrices.is_semidefinite(curvature[1])
-    return Constants(blocks, inner, curvature, convex)
+    ones = [block.cone.unit(block.live.astype(v.dtype)) * block.live for block in blocks]
+    return Constants(blocks, inner, curvature, total(ones) + jnp.zeros((), v.dtype), convex)
 
 
 def shapes(problem: Problem, lifted: Lifted) -> list[tuple[int, int]]:
@@ -232,4 +235,4 @@ def sizes(block: Block, jacobian: Jacobian, v: Array) -> Array:
 
 def total(terms: Any) -> Array:
     """The sum of all entries of several arrays."""
-    return sum(term.sum() for term in terms)
+    return sum((across(term) if term.ndim == 2 else term).sum() for term in terms)

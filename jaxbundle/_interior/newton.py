@@ -19,7 +19,7 @@ from jax import Array, lax
 from .._core.arrays import dot, ratio
 from .._core.stored import stored
 from . import matrices
-from .cones import Orthant
+from .cones import Orthant, across
 from .matrices import Dense, Jacobian
 from .model import Block, Model, diagonal_of, sizes, total
 
@@ -52,6 +52,15 @@ class Direction(NamedTuple):
     equalities: list[Array]
 
 
+class Prediction(NamedTuple):
+    """The direction to mu = 0, the shares of it that stay in the cones, and the gap there."""
+
+    direction: Direction
+    primal: Array
+    dual: Array
+    gap: Array
+
+
 class Residuals(NamedTuple):
     """Of the equations, or their changes with the data."""
 
@@ -66,33 +75,42 @@ class Part:
 
     def __init__(self, block: Block, jacobian: Jacobian, z: Array, s: Array, y: Array) -> None:
         self.block, self.jacobian, self.cone = block, jacobian, block.cone
-        self.scaling, self.dual = block.cone.scaling(s, y), self.masked(y)
+        self.scaling, self.dual = block.cone.scaling(s, y, block.live), self.masked(y)
         self.unit, self.lack = self.masked(block.cone.unit(s)), None
         if block.weight is not None:
-            z -= self.masked(self.unit * block.cone.largest(z, block.live)[None])
-            self.lack = block.weight - (self.unit * y).sum(0)
-            self._along = self.scaling.over(self.unit)
-            self._across = ratio(self._along, (self._along**2).sum(0, keepdims=True))
-        self.residual = self.masked(z + s)
-        self.term_in_lagrangian = self.dual * z  # for flat kinks, less their term in f
+            self.lack = block.weight - across(self.unit * y)
+            self._along = self.scaling.over(block.cone.unit(s))
+            self._relief = self._along * ratio(1.0, across(self._along**2))[None]
+        self.residual = self.masked(self.reduced(z) + s)
+        # The response to a change of 1 in the argument, if that is a number.
+        self._each = self.response(block.spread(jnp.ones_like(s[0]))) if block.signs else None
+
+    def reduced(self, z: Array) -> Array:
+        """The pieces of flat kinks, less the kinks' values. That keeps the digits of the largest."""
+        if self.block.weight is None:
+            return z
+        return z - self.masked(self.unit * self.cone.largest(z, self.block.live)[None])
 
     def masked(self, a: Array) -> Array:
         return jnp.where(self.block.live, a, 0)
 
     def response(self, change: Array, aim: Array | float = 0.0, lack: Array | None = None) -> Array:
         """The scaled change of the duals, if z + s changes so. Flat kinks choose t to keep (2)."""
-        found = self.masked(aim + self.scaling.over(change))
+        found = aim + self.scaling.over(change)
         if self.block.weight is None:
             return found
-        excess = (self._along * found).sum(0) - (0 if lack is None else lack)
-        return found - self._across * excess[None]
+        excess = across(self._along * found) - (0 if lack is None else lack)
+        return found - self._relief * excess[None]
+
+    def answer(self, u: Array) -> Array:
+        """The response to this change of the argument."""
+        return self.response(self.block.spread(u)) if self._each is None else self._each * u[None]
 
     def term(self) -> tuple[Jacobian, Array]:
         """Its part of the Newton matrix. For a maximum that is a covariance of the gradients."""
-        if self.block.signs:
-            ones = self.block.spread(jnp.ones_like(self.dual[0]))
-            return self.jacobian, (self.response(ones) ** 2).sum(0)
-        columns = jax.vmap(lambda c: self.response(self.block.spread(c)).ravel())(self.jacobian[0])
+        if self._each is not None:
+            return self.jacobian, across(self._each**2)
+        columns = jax.vmap(lambda column: self.answer(column).ravel())(self.jacobian[0])
         return Dense(columns), jnp.ones_like(columns[0])
 
     def force(self, y: Array, size: int) -> Array:
@@ -104,7 +122,6 @@ class System:
 
     Attributes:
         gap: The sum of <s, y>, and `mu` its mean over the `count` of live pieces.
-        bound: The Lagrangian, which no feasible value is below if (1) holds.
         forces: The terms of (1), for each block.
     """
 
@@ -115,17 +132,14 @@ class System:
         pieces = self.widened(self.at.pieces)
         each = zip(model.blocks, self.at.jacobians, pieces, *iterate[1:3], strict=True)
         self.parts = parts = [Part(*block) for block in each]
-        zero = jnp.zeros((), v.dtype)
-        self.count = zero + total(part.unit for part in parts)
-        self.gap = zero + total(p.dual * s for p, s in zip(parts, iterate.slacks, strict=True))
+        self.count, products = model.constants.count, zip(parts, iterate.slacks, strict=True)
+        self.gap = jnp.zeros((), v.dtype) + total(part.dual * s for part, s in products)
         self.mu = ratio(self.gap, self.count)
 
         self.forces, misses = [part.force(part.dual, len(v)) for part in parts], []
-        self.bound = self.at.value + total(part.term_in_lagrangian for part in parts)
         for place, (block, y) in enumerate(zip(limits, iterate.equalities, strict=True), first):
             miss = block.miss(v)
             self.forces[place] += block.jacobian.back(y, len(v))
-            self.bound += dot(y, miss)
             # Rounded data may make redundant equalities contradict each other by this much.
             rounding = model.problem.eps * sizes(block, block.jacobian, v)[1]
             misses.append(jnp.where(jnp.abs(miss) > rounding, miss, 0))
@@ -134,11 +148,26 @@ class System:
 
         self.smooth, self.hessian = model.curvature(v, [part.dual for part in parts])
         terms = [*(part.term() for part in parts), *self.smooth]
-        self.diagonal = diagonal_of(terms, self.hessian, v)
+        self._terms = list(terms)
         self._springs = [self._stiffness(block, jnp.abs(v) + units) for block in limits]
         for place, spring in enumerate(self._springs, first):
             terms[place] = terms[place][0], terms[place][1] + spring
-        self.solve, self.singular = matrices.factor(terms, self.hessian, v)
+        self.solve, self.singular, self._diagonal = matrices.factor(terms, self.hessian, v)
+
+    def diagonal(self) -> Array:
+        """Of the matrix without the equalities."""
+        if not self.limits:
+            return self._diagonal
+        return diagonal_of(self._terms, self.hessian, self.iterate.variables)
+
+    def lagrangian(self, at: Iterate) -> Array:
+        """No feasible value is below it where (1) holds."""
+        value, pieces = self.model.values(at.variables)
+        for part, y, z in zip(self.parts, at.duals, self.widened(pieces), strict=True):
+            value += total([part.masked(y * part.reduced(z))])
+        for block, y in zip(self.limits, at.equalities, strict=True):
+            value += dot(y, block.miss(at.variables))
+        return value
 
     def widened(self, pieces: list[Array]) -> list[Array]:
         if self.model.problem.rows is None:
@@ -149,7 +178,7 @@ class System:
 
     def _stiffness(self, block: Block, reach: Array) -> Array:
         """Of each equality: so far above that of its softest variable that two solves meet it."""
-        squares, usual = block.jacobian.mapped(jnp.square), self.diagonal * reach**2
+        squares, usual = block.jacobian.mapped(jnp.square), self.diagonal() * reach**2
         usual += self.mu + self.model.problem.eps * usual.mean() + (usual.sum() == 0)
         mean = ratio(squares.times((usual + usual.mean()) * reach**2), squares.times(reach**2) ** 2)
         softest = ratio(1.0, squares.times(reach**2 / usual))
@@ -170,57 +199,54 @@ class System:
         for part, scaled in zip(self.parts, fixed, strict=True):
             force += part.force(part.scaling.over(scaled), len(force))
 
-        def pulls(step: Array) -> list[Array]:
-            each = zip(self.limits, self._springs, residuals.equalities, strict=True)
-            return [spring * (miss + block.jacobian.times(step)) for block, spring, miss in each]
-
         def pushed(force: Array, duals: list[Array]) -> Array:
             for block, y in zip(self.limits, duals, strict=True):
                 force += block.jacobian.back(y, len(force))
             return -self.solve(force)
 
-        step = pushed(
-            force, [a * b for a, b in zip(self._springs, residuals.equalities, strict=True)]
-        )
-        equalities = pulls(step)
-        if self.model.has_equalities:  # a second proximal step
-            step += pushed(jnp.zeros_like(step), equalities)
-            equalities = jax.tree.map(jnp.add, equalities, pulls(step))
+        springs = list(zip(self.limits, self._springs, residuals.equalities, strict=True))
+        step = pushed(force, [k * miss for _, k, miss in springs])
+        equalities = [k * (miss + block.jacobian.times(step)) for block, k, miss in springs]
+        if self.model.has_equalities:  # a second proximal step, which also refines the first
+            force += 0 if self.hessian is None else dot(self.hessian, step)
+            for jacobian, weights in self._terms:
+                force += jacobian.back(weights * jacobian.times(step), len(step))
+            second = pushed(force, [2 * y for y in equalities])
+            pulls = [k * block.jacobian.times(second) for block, k, _ in springs]
+            equalities = [2 * y + more for y, more in zip(equalities, pulls, strict=True)]
+            step += second
         duals = [
-            scaled + part.response(part.block.spread(part.jacobian.times(step)))
+            scaled + part.answer(part.jacobian.times(step))
             for part, scaled in zip(self.parts, fixed, strict=True)
         ]
         return Direction(step, jax.tree.map(jnp.subtract, aims, duals), duals, equalities)
 
-    def predictor(self) -> Direction:
-        """The direction to mu = 0."""
-        return self.direction(self.residuals, [-p.masked(p.scaling.point) for p in self.parts])
-
-    def corrector(self, predictor: Direction, least: Array) -> Direction:
-        """The direction to a mu that suits the predictor's progress, but is at least `least`."""
-        primal, dual = (jnp.minimum(share, 1) for share in self._shares(predictor))
-        each = list(zip(self.parts, predictor.slacks, predictor.duals, strict=True))
-        left = total(
-            p.masked((p.scaling.point + primal * s) * (p.scaling.point + dual * y))
-            for p, s, y in each
+    def predictor(self) -> Prediction:
+        found = self.direction(self.residuals, [-part.scaling.point for part in self.parts])
+        primal, dual = (jnp.minimum(share, 1) for share in self._shares(found))
+        each = zip(self.parts, found.slacks, found.duals, strict=True)
+        gap = total(
+            (p.scaling.point + primal * s) * (p.scaling.point + dual * y) for p, s, y in each
         )
-        wanted = jnp.clip(ratio(left, self.gap), 0, 1) ** 3 * self.mu
+        return Prediction(found, primal, dual, jnp.abs(gap).astype(primal.dtype))
+
+    def corrector(self, predicted: Prediction, least: Array) -> Direction:
+        """The direction to a mu that suits the predictor's progress, but is at least `least`."""
+        wanted = jnp.minimum(ratio(predicted.gap, self.gap), 1) ** 3 * self.mu
         # The second-order term is that of the whole predictor, and misleads far short of that.
         trust = jnp.where(least > wanted, jnp.maximum(1 - ratio(least, self.mu), 0), 1) ** 2
-        trust *= jnp.minimum(jnp.minimum(primal, dual) / _TRUSTED, 1)
-        mu, aims = jnp.maximum(wanted, least), []
-        for part, s, y in each:
-            target, point = mu * part.unit - trust * part.cone.product(s, y), part.scaling.point
-            aims.append(part.masked(part.cone.quotient(target, point) - point))
+        trust *= jnp.minimum(jnp.minimum(predicted.primal, predicted.dual) / _TRUSTED, 1)
+        mu, (_, slacks, duals, _), aims = jnp.maximum(wanted, least), predicted.direction, []
+        for part, s, y in zip(self.parts, slacks, duals, strict=True):
+            target = mu * part.cone.unit(s) - trust * part.cone.product(s, y)
+            aims.append(part.scaling.quotient(target) - part.scaling.point)
         return self.direction(self.residuals, aims)
 
     def _shares(self, direction: Direction) -> tuple[Array, Array]:
         """How far the primal and the dual direction can go. They part only in a linear problem."""
 
         def pace(steps: list[Array]) -> Array:
-            paces = [
-                p.cone.pace(p.scaling.point, d) for p, d in zip(self.parts, steps, strict=True)
-            ]
+            paces = [p.scaling.pace(d) for p, d in zip(self.parts, steps, strict=True)]
             return jnp.stack([jnp.zeros_like(self.gap), *paces]).max()
 
         primal, dual = (1 / jnp.abs(pace(steps)) for steps in (direction.slacks, direction.duals))
@@ -233,35 +259,30 @@ class System:
         primal, dual = (jnp.minimum(_TO_BOUNDARY * a, 1) for a in self._shares(direction))
         if self.model.curved:
             primal = dual = self._backtracked(direction, primal)
+        return self.moved(direction, primal, dual), jnp.minimum(primal, dual)
+
+    def moved(self, direction: Direction, primal: Array, dual: Array) -> Iterate:
         v, slacks, duals, equalities = self.iterate
         each = list(zip(self.parts, slacks, duals, direction.slacks, direction.duals, strict=True))
-        following = Iterate(
+        return Iterate(
             v + primal * direction.variables,
             [s + primal * part.scaling.times(ds) for part, s, _, ds, _ in each],
             [y + dual * part.scaling.over(dy) for part, _, y, _, dy in each],
             [y + dual * dy for y, dy in zip(equalities, direction.equalities, strict=True)],
         )
-        return following, jnp.minimum(primal, dual)
 
     def _backtracked(self, direction: Direction, share: Array) -> Array:
         """Armijo's rule on the Lagrangian, whose excess over its tangent must repay the step."""
         v, step, at = self.iterate.variables, direction.variables, self.at
-        slope = dot(self.residuals.dual, step)
+        start, slope = self.lagrangian(self.iterate), dot(self.residuals.dual, step)
         energy = total(w * j.times(step) ** 2 for j, w in self.smooth)
         energy += 0 if self.hessian is None else dot(step, dot(self.hessian, step))
         energy = jnp.maximum(energy + total(s * s for s in direction.slacks), -slope)
         noise = 64 * jnp.finfo(v.dtype).eps * (jnp.abs(at.value) + dot(abs(at.gradient), abs(v)))
 
         def fails(carry: tuple[Array, Array]) -> Array:
-            moved = v + carry[0] * step
-            value, pieces = self.model.values(moved)
-            for part, z in zip(self.parts, self.widened(pieces), strict=True):
-                if part.block.weight is not None:
-                    z -= part.masked(part.unit * part.cone.largest(z, part.block.live)[None])
-                value += (part.dual * z).sum()
-            for block, y in zip(self.limits, self.iterate.equalities, strict=True):
-                value += dot(y, block.miss(moved))
-            excess = jnp.abs(value - self.bound - carry[0] * slope)
+            value = self.lagrangian(self.iterate._replace(variables=v + carry[0] * step))
+            excess = jnp.abs(value - start - carry[0] * slope)
             return ~(excess <= _LOSS * carry[0] * energy + noise) & (carry[1] < _HALVINGS)
 
         return lax.while_loop(fails, lambda c: (c[0] / 2, c[1] + 1), (share, jnp.int32(0)))[0]

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import indicator, ratio
+from .cones import across
 from .model import Expansion, Model, diagonal_of, sizes, total
 from .newton import Iterate
 
@@ -15,9 +16,16 @@ def _log(a: Array) -> Array:
     return jnp.log(jnp.where(a != 0, jnp.abs(a), 1))
 
 
-def _spread(z: Array, live: Array, largest: Array) -> Array:
-    """How far the pieces of each kink are from a tie."""
-    return jnp.where(live, largest[None] - z, 0).max(0)
+def _kinks(model: Model, at: Expansion) -> tuple[Array, Array]:
+    """How far all flat kinks are from their ties, in f; and how steep they are in each variable."""
+    distance, steepness = jnp.zeros_like(at.value), jnp.zeros_like(at.gradient)
+    for block, jacobian, z in zip(model.blocks, at.jacobians, at.pieces, strict=True):
+        if block.weight is not None:
+            below = jnp.where(block.live, block.cone.largest(z, block.live)[None] - z, 0)
+            distance += (block.weight * across(below, lax.max)).sum()
+            weights = block.weight if block.signs else jnp.tile(block.weight / len(z), len(z))
+            steepness += jacobian.mapped(jnp.abs).back(weights, len(steepness))
+    return distance, steepness
 
 
 def units(model: Model, v: Array, at: Expansion) -> Array:
@@ -29,16 +37,9 @@ def units(model: Model, v: Array, at: Expansion) -> Array:
     """
     size, zeros = len(v), jnp.zeros_like(v)
     bent = diagonal_of(*model.curvature(v, [jnp.zeros_like(z) for z in at.pieces]), v)
-    distance, steepness, limits = zeros.sum(), zeros, []
-    for block, jacobian, z in zip(model.blocks, at.jacobians, at.pieces, strict=True):
-        if block.weight is None:
-            limits.append((block, jacobian, jnp.abs(z)))
-            continue
-        spread = _spread(z, block.live, block.cone.largest(z, block.live))
-        distance += (block.weight * spread).sum()
-        weights = block.weight if block.signs else jnp.tile(block.weight / len(z), len(z))
-        steepness += jacobian.mapped(jnp.abs).back(weights, size)
-    wishes = jnp.stack([ratio(distance, steepness), ratio(jnp.abs(at.gradient), bent), abs(v)])
+    each = zip(model.blocks, at.jacobians, at.pieces, strict=True)
+    limits = [(block, jacobian, abs(z)) for block, jacobian, z in each if block.weight is None]
+    wishes = jnp.stack([ratio(*_kinks(model, at)), ratio(jnp.abs(at.gradient), bent), abs(v)])
     wishes = jnp.where(jnp.isfinite(wishes), wishes, 0)
     found = zeros
     # A row without a limit of its own, as in A x = 0, hands on what its other variables were asked.
@@ -68,18 +69,14 @@ def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
         v = _inside(model, v, unit[: len(x)])
         at = model.expand(v)
 
-    force, distance, count = jnp.abs(at.gradient), jnp.zeros_like(v[0]), 0
-    for block, jacobian, z in zip(model.blocks, at.jacobians, at.pieces, strict=True):
-        if block.weight is not None:
-            spread = _spread(z, block.live, block.cone.largest(z, block.live))
-            distance, count = distance + (block.weight * spread).sum(), count + len(block.weight)
-            share = block.gathered(block.weight[None] * block.cone.unit(z) / len(z))
-            force += jnp.abs(jacobian.back(share, len(v)))
     # The barrier must outweigh what f would gain by a move of one unit.
-    gain = (force * unit).sum()
-    bounded = any(block.weight is None for block in model.blocks)
-    mu = gain / len(v) if bounded else jnp.abs(at.gradient * unit).sum() / max(count, len(v))
-    mu += boldness * distance / max(count, 1)
+    distance, steepness = _kinks(model, at)
+    count = sum(len(block.weight) for block in model.blocks if block.weight is not None)
+    if any(block.weight is None for block in model.blocks):
+        mu = ((jnp.abs(at.gradient) + steepness) * unit).mean()
+    else:
+        mu = jnp.abs(at.gradient * unit).sum() / max(count, len(v))
+    mu = boldness * (mu + distance / max(count, 1))
     mu = jnp.where(mu > 0, mu, 1)
 
     slacks, duals = [], []
@@ -88,11 +85,11 @@ def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
     ):
         cone, e = block.cone, block.cone.unit(z)
         if block.weight is not None:
-            degree = jnp.where(block.live, e, 0).sum(0)
+            degree = across(jnp.where(block.live, e, 0))
             room = cone.largest(z, block.live) + ratio(mu * degree, block.weight, 1)
             slack = e * room[None] - z
-            dual = cone.quotient(e, slack)
-            dual *= ratio(block.weight, jnp.where(block.live, e * dual, 0).sum(0))[None]
+            dual = cone.inverse(slack)
+            dual *= ratio(block.weight, across(jnp.where(block.live, e * dual, 0)))[None]
         else:
             room = jnp.sqrt(jnp.abs(block.spread(jacobian.mapped(jnp.square).times(unit**2))))
             room = room if block.signs else room.max(0, keepdims=True)
@@ -101,7 +98,7 @@ def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
             if model.problem.box is not None and place == len(model.blocks) - 1:
                 lift = jnp.where(inside > 0, 0, lift)  # so that x stays within the bounds
             slack = e * lift - z
-            dual = mu * cone.quotient(e, slack)
+            dual = mu * cone.inverse(slack)
         slacks.append(jnp.where(block.live, slack, e))
         duals.append(jnp.where(block.live, dual, e))
     equalities = [jnp.zeros_like(b.limits[0]) for b in model.blocks if b.limits is not None]

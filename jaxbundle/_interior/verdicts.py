@@ -26,7 +26,7 @@ def vertex(system: System, predictor: Direction) -> Array:
     """
     problem = system.model.problem
     x = (system.iterate.variables + predictor.variables)[: problem.size]
-    near = _NEAR * jnp.sqrt(ratio(system.mu, system.diagonal[: problem.size]))
+    near = _NEAR * jnp.sqrt(ratio(system.mu, system.diagonal()[: problem.size]))
     for place in (jnp.zeros_like(x), *(problem.box or ())):
         x = jnp.where(jnp.abs(x - place) <= near, place, x)
     return x

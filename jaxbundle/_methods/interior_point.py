@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from .._core import memory
 from .._core.arrays import counter, dot, ratio, select
-from .._core.problem import Answer, Minorant, Prices, Problem, shortfall
+from .._core.problem import Answer, Minorant, Prices, Problem, default_tol, shortfall
 from .._core.stored import stored
 from .._interior import costs, lifting, model, precision, start, verdicts
 from .._interior.model import Model
-from .._interior.newton import Direction, Iterate, System
+from .._interior.newton import Iterate, Prediction, System
 from .._interior.path import Path
 from .._kinks.reading import Unreadable
 from .._model import trial
@@ -30,8 +30,10 @@ _STEPS, _SETBACKS = 150, 6
 _SHORT = 0.02
 # The first steps aim at meeting the equalities, at most this many.
 _CENTRING = 2
+# A predicted gap counts as at least this share of the present one, for the errors of the solve.
+_FORESEEN = 1e-4
 # After a failure it starts again this often, each time this much further from the boundaries.
-_RESTARTS, _BOLDER = 2, 1e3
+_RESTARTS, _BOLDER = 2, 100.0
 # `fun` may round its value by this many `tol`, which leaves a success well short of a false one.
 _ROUNDING = 30
 
@@ -91,8 +93,9 @@ class InteriorPoint(Method[State]):
     """
 
     dtype: Any = None
-    # It goes on until the gap is this share of `tol`, unless rounding stops it first.
-    _AIM: ClassVar[float] = 0.1
+    # It goes on to this share of `tol`, and further if it is more precise than x. Where rounding
+    # stops it first, `tol` is enough.
+    _AIM: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         if self.dtype is not None:
@@ -199,19 +202,18 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
         lambda: (course.iterate, course.units),
     )
     system = System(here, iterate, units, jnp.where(state.restarts > 0, problem.eps, 0))
-    predictor, newton = system.predictor(), system.solve(system.residuals.dual)
+    predicted, newton = system.predictor(), system.solve(system.residuals.dual)
     decrement = jnp.abs(dot(system.residuals.dual, newton))
-    first_scale = system.gap + decrement + dot(system.diagonal, iterate.variables**2)
+    first_scale = system.gap + decrement + dot(system.diagonal(), iterate.variables**2)
     scale = jnp.where(fresh & (state.restarts == 0), first_scale, course.scale)
     course = Course(iterate, units, scale, *course[3:])
 
     # The dual point is feasible after a Newton correction, which costs the decrement. That stays
-    # inside the cones if it is below mu.
+    # inside the cones if it is below mu. Where the equations are exact, so is the predicted gap.
     value, tol = system.at.value, problem.tol.astype(real)
-    error = system.gap + decrement
-    holds = (error <= tol * magnitude(value, scale)) & (
-        (decrement <= system.mu) | (system.count == 0)
-    )
+    error = decrement + (system.gap if here.curved else predicted.gap + _FORESEEN * system.gap)
+    holds = error <= tol * magnitude(value, scale)
+    holds &= (decrement <= system.mu) | (system.count == 0)
     solved, least = holds, jnp.zeros_like(error)
     if here.curved:
         course, steepening = _watched(system, course, newton)
@@ -222,19 +224,20 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
         missed = (system.residuals.equalities[0] != 0).any()
         least = jnp.where(missed & (state.steps < _CENTRING), system.mu, least)
 
-    ray = verdicts.diverges(predictor.variables, units)
+    ray = verdicts.diverges(predicted.direction.variables, units)
     claim, unbounded = lax.cond(
         solved | ray,
-        lambda: _judged(system, course, predictor, decrement, solved, state.claim),
+        lambda: _judged(system, course, predicted, decrement, solved, state.claim),
         lambda: (state.claim, jnp.asarray(False)),
     )
-    following, share = system.advanced(system.corrector(predictor, least))
+    following, share = system.advanced(system.corrector(predicted, least))
 
+    aim *= default_tol(float(jnp.finfo(real).eps)) / default_tol(problem.eps)
     wanted = error <= aim * tol * magnitude(value, FINE * scale)
     setbacks = jnp.where((share < _SHORT) | wanted, state.setbacks + 1, 0)
     if here.curved:  # where Newton's method may be far from done when the gap is small
         setbacks = jnp.where(wanted & ~solved & (share >= _SHORT), state.setbacks, setbacks)
-    broken = ~jnp.isfinite(model.total(jax.tree.leaves(following)) + value)
+    broken = ~jnp.isfinite(following.variables.sum() + share + value)
     concave = ~here.constants.convex | system.is_concave
     stuck = broken | concave | (setbacks >= _SETBACKS) | (state.steps >= _STEPS)
     made = (claim.error <= problem.tol) & (wanted | stuck)
@@ -280,14 +283,14 @@ def _rounded(problem: Problem, variables: Array) -> Array:
 def _judged(
     system: System,
     course: Course,
-    predictor: Direction,
+    predicted: Prediction,
     decrement: Array,
     solved: Array,
     old: Claim,
 ) -> tuple[Claim, Array]:
     """Evaluate the function itself: at the end of the path if it is solved, and else far along."""
     here, real, dtype = system.model, decrement.dtype, old.point.dtype
-    problem, size = here.problem, len(old.point)
+    problem, size, predictor = here.problem, len(old.point), predicted.direction
     point = _rounded(problem, verdicts.vertex(system, predictor))
     far, admitted = verdicts.far_along(system, predictor.variables, course.units)
     value, excess = here.lifted.exact(here.data, jnp.where(solved, point.astype(real), far))
@@ -295,10 +298,14 @@ def _judged(
         ~solved & admitted & (excess <= 0) & verdicts.is_far_below(value, system, course.scale)
     )
 
-    bound = system.bound - decrement
+    end = (
+        system.iterate if here.curved else system.moved(predictor, predicted.primal, predicted.dual)
+    )
+    bound = system.lagrangian(end) - decrement
     error = jnp.maximum(value - bound, 0) / magnitude(value, course.scale)
     error = jnp.where(trial.feasible(problem, point) & jnp.isfinite(value), error, jnp.inf)
-    minorant = Minorant(system.iterate.variables[:size], bound, system.residuals.dual[:size])
+    slope = system.residuals.dual[:size] * (1 if here.curved else 1 - predicted.dual)
+    minorant = Minorant(end.variables[:size], bound, slope)
     found = verdicts.multipliers(system, predictor)
     others = iter(found[len(here.lifted.groups) :])
     rows = None if problem.rows is None else next(others)

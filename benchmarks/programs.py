@@ -86,7 +86,9 @@ def table() -> str:
             f"{status(r)}, {abs(relative_error(r.fun, optimum)):.0e}" for r in (result, single)
         )
         shape = " x ".join(map(str, program.A.shape))
-        rows.append([name, shape, int(result.nit), *errors, ours, theirs])
+        rows.append(
+            [name, shape, int(result.state["progress.method.steps"]), *errors, ours, theirs]
+        )
     header = ["", "rows x variables", "steps", "float64", "float32", "ms", "Clarabel, ms"]
     mean = np.exp(np.log(ratios).mean())
     return (

@@ -62,7 +62,7 @@ def tangents(
         return cast(jax.core.eval_jaxpr(held[-1], (), *factored, *change)[0], problem.x0.dtype)
 
     def masked(trusted: Array) -> list[Array]:
-        """A failed solve may hold NaN, which must not reach the gradient of a loss that masks it."""
+        """A failed solve may hold NaN, which must not reach a loss that masks it."""
         return [jnp.where(trusted, given[k], 0) for k in places]
 
     x = problem.layout.flatten(result.x)

@@ -1,10 +1,10 @@
 """Run a traced function on the CPU, and compile only what is hot.
 
 XLA takes milliseconds to compile each operation, in every branch, and NumPy a microsecond to run it
-on a small array. So straight code becomes Python source that calls NumPy, and a branch is translated
-when it is first taken. XLA gets the loops that go on for long, the code on large arrays, and any
-operation that `primitives` lacks. Which is which depends on the call alone, so that it gives the
-same bits whatever ran before.
+on a small array. So straight code becomes Python source that calls NumPy, and a branch is
+translated when it is first taken. XLA gets the loops that go on for long, the code on large arrays,
+and any operation that `primitives` lacks. Which is which depends on the call alone, so that it
+gives the same bits whatever ran before.
 """
 
 import collections

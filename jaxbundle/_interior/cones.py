@@ -15,7 +15,7 @@ _FEW = 2
 
 
 def across(a: Array, combine: Callable[[Array, Array], Array] = lax.add) -> Array:
-    """The sum, or the maximum, of the components. XLA fuses few of them only if it is spelled out."""
+    """The sum or the maximum of the components. For a few, XLA fuses it if it is spelled out."""
     if len(a) > _FEW:
         return a.sum(0) if combine is lax.add else a.max(0)
     return functools.reduce(combine, (lax.index_in_dim(a, k, 0, False) for k in range(len(a))))

@@ -10,7 +10,7 @@ def _dense_rows(lifted: Lifted, spans: Any) -> int:
     """The rows of all Jacobians that are held as dense matrices."""
     small, found = lifted.size <= matrices.SMALL, lifted.structure
     groups = [g for g in lifted.groups if small or not g.picks]
-    inner = [u for u in found.inner if small or not found.of(u).picks]
+    inner = [u for picks, values in found.inner.items() if small or not picks for u in values]
     rows = sum(max(group.components, 1) * lifted.count(group) for group in groups)
     return rows + sum(u.aval.size for u in inner) + sum(span[0] for span in spans)
 

@@ -7,13 +7,14 @@ and exact if the function rises with t. The final test evaluates the function it
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._kinks import convexity
 from .._kinks.composite import Source
 from .._kinks.graph import Graph, Value
 from .._kinks.reading import Reading
@@ -36,7 +37,7 @@ class Group(NamedTuple):
 class Values(NamedTuple):
     value: Array  # with the flat kinks exact, but held constant in a derivative
     arguments: list[Array]  # of each group
-    inner: list[Array]  # the affine values of which the smooth part is a separable function
+    inner: dict[bool, Array]  # the affine values of which the smooth part is a separable function
     variables: Array
 
 
@@ -53,6 +54,7 @@ class Lifted:
     Attributes:
         size: The number of variables, of which x has the first.
         groups: The members of each group: a mark, or the value of a constraint, and which part.
+        is_convex: Whether the function is spelled as a convex one.
         degree: Of the Lagrangian as a polynomial: 1, 2, or infinite.
     """
 
@@ -63,6 +65,8 @@ class Lifted:
         self._places = [places["value"], *jax.tree.leaves(self._sides)]
         self._jaxpr, self._varying = jaxpr, [False] * (len(jaxpr.invars) - 1) + [True]
         self.reading = Reading(jaxpr, self._varying, self._places)
+        self.is_convex, *convex = convexity.of_outputs(self.reading)
+        self.has_convex_constraints = all(convex)
         self._graph, marks = marked(self.reading)
         self._value, *self.gaps = self._graph.outputs[: len(self._places)]
         self._nodes = precision.needed(self._graph, self._graph.outputs)
@@ -130,12 +134,15 @@ class Lifted:
         the inner values for their nonlinear uses alone.
         """
         real, found = variables.dtype, self.structure
-        sizes = [value.aval.size for value in self._sources]
-        parts = lax.split(variables, sizes) if len(variables) == self.size else [variables]
-        given = {v: part.reshape(v.shape) for v, part in zip(self._sources, parts, strict=False)}
-        extra = dict(pair for item in (added or {}).items() for pair in self._spread(*item))
-        moved, twins = dict(zip(found.inner, shifts or (), strict=False)), {}
-        values = dict(zip(self._graph.inputs, [*data, parts[0]], strict=True))
+        given = _spread(self._sources[: None if len(variables) == self.size else 1], variables)
+        extra: dict[Value, Array] = {}
+        moved: dict[Value, Array] = {}
+        twins: dict[Value, Array] = {}
+        for group, array in (added or {}).items():
+            extra |= _spread([mark.value for mark, _ in self.groups[group]], array)
+        for inner, array in zip(found.inner.values(), shifts or (), strict=False):
+            moved |= _spread(inner, array)
+        values = dict(zip(self._graph.inputs, [*data, given[self._sources[0]]], strict=True))
         read = precision.reader(values)
 
         def twin(value: Value) -> Any:
@@ -163,14 +170,9 @@ class Lifted:
         return Values(
             get(self._value),
             [self._joined(group, get) for group in self.groups],
-            [get(value) for value in found.inner],
-            jnp.concatenate([get(value).ravel() for value in self._sources]),
+            {picks: _flat(map(get, values)) for picks, values in found.inner.items()},
+            _flat(map(get, self._sources)),
         )
-
-    def _spread(self, group: Group, array: Array) -> list[tuple[Value, Array]]:
-        values = [mark.value for mark, _ in self.groups[group]]
-        parts = lax.split(array, [value.aval.size for value in values])
-        return [(v, part.reshape(v.shape)) for v, part in zip(values, parts, strict=True)]
 
     def _joined(self, group: Group, get: Any) -> Array:
         def argument(member: Any, part: str) -> Array:
@@ -213,3 +215,13 @@ class Lifted:
         outputs = [self._plain.outputs[place] for place in self._places]
         value, *gaps = precision.evaluate(self._plain, [*data, x], outputs, x.dtype)
         return value, functools.reduce(jnp.maximum, [gap.max(initial=0) for gap in gaps], 0 * x[0])
+
+
+def _flat(arrays: Iterable[Array]) -> Array:
+    return lax.concatenate([array.ravel() for array in arrays], 0)
+
+
+def _spread(values: list[Value], array: Array) -> dict[Value, Array]:
+    """The inverse of `_flat`, for arrays like these values."""
+    parts = lax.split(array, [value.aval.size for value in values]) if values[1:] else [array]
+    return {value: part.reshape(value.shape) for value, part in zip(values, parts, strict=True)}

@@ -14,7 +14,7 @@ from .._kinks.sets import Ball, Set, Simplex, clipped
 from .._oracle import interpreter
 from .precision import reader
 
-# A scan is written out if it has at most this many steps, which shows what is linear in it.
+# A scan with kinks is written out, so it may have at most this many steps.
 _UNROLLED = 64
 _MARK = "kink"
 
@@ -71,11 +71,11 @@ class _Tape:
     def _apply(self, step: Step, operands: list[Any], masked: bool) -> Sequence[Any]:
         node, how = step.node, step.how
         if isinstance(how, Loop):
-            if 0 < node.params["length"] <= _UNROLLED:
-                return self._unrolled(how, node.params, operands, masked)
-            if how.body.kinks:
+            if not (how.body.kinks and node.params["length"]):
+                return node(*operands)
+            if node.params["length"] > _UNROLLED:
                 raise Unreadable(f"it has kinks inside a scan of more than {_UNROLLED} steps")
-            return node(*operands)
+            return self._unrolled(how, node.params, operands, masked)
         if how is None:
             spare = masked and node.varies
             return node(*(interpreter.spared(node.equation, operands) if spare else operands))

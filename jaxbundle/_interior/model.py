@@ -44,7 +44,7 @@ class Block:
     equal: Any = None  # with limits, the rows that are equalities; their pieces are not live
 
     def miss(self, v: Array, lower: Array | None = None) -> Array:
-        """How far the equalities are above their upper limits, or where asked their `lower` ones."""
+        """How far the equalities are above their upper limits, or above the `lower` ones."""
         assert self.limits is not None
         level = (
             self.limits[1] if lower is None else jnp.where(lower, -self.limits[0], self.limits[1])
@@ -93,6 +93,20 @@ class Model:
     lifted: Lifted
     data: list[Any]
     constants: Constants
+    blind: Array | None = None  # to all but the linear constraints and the bounds
+
+    def without_objective(self, blind: Array) -> "Model":
+        own = self.blocks[: len(self.lifted.groups)]
+        blocks = [dataclasses.replace(b, live=b.live & ~blind) for b in own] + self.limits
+        constants = self.constants._replace(
+            blocks=blocks, count=_count(blocks, self.constants.count)
+        )
+        return dataclasses.replace(self, constants=constants, blind=blind)
+
+    def unless_blind(self, tree: Any) -> Any:
+        if self.blind is None:
+            return tree
+        return jax.tree.map(lambda a: jnp.where(self.blind, jnp.zeros_like(a), a), tree)
 
     @property
     def blocks(self) -> list[Block]:
@@ -117,22 +131,23 @@ class Model:
         """The objective and the pieces."""
         value, arguments, *_ = self.lifted(self.data, v)
         arguments += [block.jacobian.times(v) for block in self.blocks[len(arguments) :]]
-        return value, [block.pieces(u) for block, u in zip(self.blocks, arguments, strict=True)]
+        pieces = [block.pieces(u) for block, u in zip(self.blocks, arguments, strict=True)]
+        return self.unless_blind(value), pieces
 
     def expand(self, v: Array) -> Expansion:
         (value, pieces), gradient = jax.value_and_grad(self.values, has_aux=True)(v)
         jacobians = [
-            block.jacobian or _jacobian(self.lifted, self.data, v, place)
+            block.jacobian or self.unless_blind(_jacobian(self.lifted, self.data, v, place))
             for place, block in enumerate(self.blocks)
         ]
-        return Expansion(value, gradient, pieces, jacobians)
+        return Expansion(value, self.unless_blind(gradient), pieces, jacobians)
 
     def curvature(self, v: Array, duals: list[Array]) -> tuple[list[Any], Array | None]:
         """The Hessian of the Lagrangian, as terms of a Newton matrix and as a dense part."""
         found = self.constants.curvature
         if found is None:
             weights = [b.gathered(y) for b, y in zip(self.blocks, duals, strict=True)]
-            found = _curvature(self.lifted, self.data, v, weights)
+            found = self.unless_blind(_curvature(self.lifted, self.data, v, weights))
         return list(zip(self.constants.inner, found[0], strict=True)), found[1]
 
 
@@ -156,13 +171,14 @@ def _curvature(lifted: Lifted, data: list[Any], v: Array, weights: list[Array]) 
 
     if lifted.structure.coupled:
         return [], matrices.jacobian(jax.grad(lagrangian), v, picks=False)[0]
-    zeros = [jnp.zeros(value.shape, v.dtype) for value in lifted.structure.inner]
+    inner = lifted.structure.inner.values()
+    zeros = [jnp.zeros(sum(value.aval.size for value in values), v.dtype) for values in inner]
     if not zeros:
         return [], None
     slopes = jax.grad(functools.partial(lagrangian, v))
     diagonals = jax.jvp(slopes, (zeros,), ([zero + 1 for zero in zeros],))[1]
     # A power such as |z| ** 1.5 has no second derivative at 0.
-    return [jnp.where(jnp.isfinite(d), d, 0).ravel() for d in diagonals], None
+    return [jnp.where(jnp.isfinite(d), d, 0) for d in diagonals], None
 
 
 def weights(lifted: Lifted, data: list[Any], v: Array) -> dict[Group, Array]:
@@ -179,10 +195,8 @@ def constants(problem: Problem, lifted: Lifted, data: list[Any], x: Array) -> Co
         signs = {"hinge": (1, 0), "inequality": (1,)}.get(group.kind, ())
         cone, weight = Lorentz() if group.kind == "norm" else Orthant(), found.get(group)
         # NaN is missing data if it has no weight, and an infinite piece masks itself or its rival.
-        live = ~(
-            jnp.abs(u) >= huge(problem.x0) if group.kind == "hinge" else u <= -huge(problem.x0)
-        )
-        live = live if group.affine else u != -jnp.inf
+        far = huge(problem.x0) if group.affine else jnp.inf
+        live = ~((-jnp.abs(u) if group.kind == "hinge" and group.affine else u) <= -far)
         if weight is not None:
             convex &= (weight >= 0).all()
             live &= (weight > 0) if signs else (weight > 0)[None]
@@ -191,14 +205,18 @@ def constants(problem: Problem, lifted: Lifted, data: list[Any], x: Array) -> Co
         blocks.append(Block(cone, signs, jacobian, live, weight))
     blocks += limits(problem, v)
     inner = [
-        matrices.jacobian(lambda v, k=k: lifted(data, v).inner[k], v, lifted.structure.of(u).picks)  # type: ignore[misc]
-        for k, u in enumerate(lifted.structure.inner)
+        matrices.jacobian(lambda v, picks=picks: lifted(data, v).inner[picks], v, picks)  # type: ignore[misc]
+        for picks in lifted.structure.inner
     ]
     curvature = _curvature(lifted, data, v, []) if lifted.degree <= 2 else None
     if curvature is not None and curvature[1] is not None and not problem.convex:
         convex &= matrices.is_semidefinite(curvature[1])
-    ones = [block.cone.unit(block.live.astype(v.dtype)) * block.live for block in blocks]
-    return Constants(blocks, inner, curvature, total(ones) + jnp.zeros((), v.dtype), convex)
+    return Constants(blocks, inner, curvature, _count(blocks, v[0]), convex)
+
+
+def _count(blocks: list[Block], like: Array) -> Array:
+    ones = (block.cone.unit(block.live.astype(like.dtype)) * block.live for block in blocks)
+    return jnp.zeros_like(like) + total(ones)
 
 
 def shapes(problem: Problem, lifted: Lifted) -> list[tuple[int, int]]:

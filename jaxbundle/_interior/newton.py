@@ -86,7 +86,7 @@ class Part:
         self._each = self.response(block.spread(jnp.ones_like(s[0]))) if block.signs else None
 
     def reduced(self, z: Array) -> Array:
-        """The pieces of flat kinks, less the kinks' values. That keeps the digits of the largest."""
+        """The pieces of flat kinks, less the kinks' values. That saves the largest's digits."""
         if self.block.weight is None:
             return z
         return z - self.masked(self.unit * self.cone.largest(z, self.block.live)[None])
@@ -122,7 +122,6 @@ class System:
 
     Attributes:
         gap: The sum of <s, y>, and `mu` its mean over the `count` of live pieces.
-        forces: The terms of (1), for each block.
     """
 
     def __init__(self, model: Model, iterate: Iterate, units: Array, give: Array | float) -> None:
@@ -136,15 +135,15 @@ class System:
         self.gap = jnp.zeros((), v.dtype) + total(part.dual * s for part, s in products)
         self.mu = ratio(self.gap, self.count)
 
-        self.forces, misses = [part.force(part.dual, len(v)) for part in parts], []
+        forces, misses = [part.force(part.dual, len(v)) for part in parts], []
         for place, (block, y) in enumerate(zip(limits, iterate.equalities, strict=True), first):
             miss = block.miss(v)
-            self.forces[place] += block.jacobian.back(y, len(v))
+            forces[place] += block.jacobian.back(y, len(v))
             # Rounded data may make redundant equalities contradict each other by this much.
             rounding = model.problem.eps * sizes(block, block.jacobian, v)[1]
             misses.append(jnp.where(jnp.abs(miss) > rounding, miss, 0))
         primal, lacks = [part.residual for part in parts], [part.lack for part in parts]
-        self.residuals = Residuals(sum(self.forces, self.at.gradient), primal, lacks, misses)
+        self.residuals = Residuals(sum(forces, self.at.gradient), primal, lacks, misses)
 
         self.smooth, self.hessian = model.curvature(v, [part.dual for part in parts])
         terms = [*(part.term() for part in parts), *self.smooth]
@@ -188,7 +187,8 @@ class System:
     def is_concave(self) -> Array:
         """Whether a smooth term bends down, although nobody has promised that the sum does not."""
         found = jnp.asarray(False)
-        for _, weights in () if self.model.problem.convex else self.smooth:
+        promised = self.model.problem.convex and not self.model.lifted.gaps
+        for _, weights in () if promised else self.smooth:
             found |= (weights < -(jnp.finfo(weights.dtype).eps ** 0.5) * abs(weights).max()).any()
         return found
 
@@ -254,12 +254,14 @@ class System:
         linear = self.model.lifted.degree == 1 and all(p.cone == Orthant() for p in self.parts)
         return (primal, dual) if linear else (both, both)
 
-    def advanced(self, direction: Direction) -> tuple[Iterate, Array]:
-        """The next iterate, and the share of the direction that was taken."""
+    def advanced(self, direction: Direction) -> tuple[Iterate, Array, Array]:
+        """The next iterate, the share of the direction taken, and whether NaN limited that."""
         primal, dual = (jnp.minimum(_TO_BOUNDARY * a, 1) for a in self._shares(direction))
+        blocked = jnp.asarray(False)
         if self.model.curved:
-            primal = dual = self._backtracked(direction, primal)
-        return self.moved(direction, primal, dual), jnp.minimum(primal, dual)
+            primal, blocked = self._backtracked(direction, primal)
+            dual = primal
+        return self.moved(direction, primal, dual), jnp.minimum(primal, dual), blocked
 
     def moved(self, direction: Direction, primal: Array, dual: Array) -> Iterate:
         v, slacks, duals, equalities = self.iterate
@@ -271,7 +273,7 @@ class System:
             [y + dual * dy for y, dy in zip(equalities, direction.equalities, strict=True)],
         )
 
-    def _backtracked(self, direction: Direction, share: Array) -> Array:
+    def _backtracked(self, direction: Direction, share: Array) -> tuple[Array, Array]:
         """Armijo's rule on the Lagrangian, whose excess over its tangent must repay the step."""
         v, step, at = self.iterate.variables, direction.variables, self.at
         start, slope = self.lagrangian(self.iterate), dot(self.residuals.dual, step)
@@ -280,9 +282,14 @@ class System:
         energy = jnp.maximum(energy + total(s * s for s in direction.slacks), -slope)
         noise = 64 * jnp.finfo(v.dtype).eps * (jnp.abs(at.value) + dot(abs(at.gradient), abs(v)))
 
-        def fails(carry: tuple[Array, Array]) -> Array:
-            value = self.lagrangian(self.iterate._replace(variables=v + carry[0] * step))
-            excess = jnp.abs(value - start - carry[0] * slope)
-            return ~(excess <= _LOSS * carry[0] * energy + noise) & (carry[1] < _HALVINGS)
+        def tried(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            share, _, blocked, tries = carry
+            value = self.lagrangian(self.iterate._replace(variables=v + share * step))
+            good = jnp.abs(value - start - share * slope) <= _LOSS * share * energy + noise
+            blocked = jnp.where(good, blocked, ~jnp.isfinite(value))
+            return jnp.where(good, share, share / 2), good, blocked, tries + 1
 
-        return lax.while_loop(fails, lambda c: (c[0] / 2, c[1] + 1), (share, jnp.int32(0)))[0]
+        no = jnp.asarray(False)
+        first: tuple[Array, ...] = share, no, no, jnp.int32(0)
+        found = lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _HALVINGS), tried, first)
+        return found[0], found[2]

@@ -3,13 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import indicator, ratio
+from .._core.arrays import dot, indicator, ratio
 from .cones import across
+from .matrices import Dense, Picks
 from .model import Expansion, Model, diagonal_of, sizes, total
-from .newton import Iterate
+from .newton import Iterate, System
 
 # The push into the bounds is halved this often at most, to stay where f is finite.
 _HALVINGS = 60
+# A row that is nearer than this many units, as at a warm start, would block the first steps.
+_CLEAR = 1e-3
 
 
 def _log(a: Array) -> Array:
@@ -62,7 +65,7 @@ def units(model: Model, v: Array, at: Expansion) -> Array:
 
 def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
     """The iterate and the `units`, which `boldness` multiplies."""
-    v = model.lifted(model.data, x).variables
+    v = _variables(model, x)
     at = model.expand(v)
     unit = boldness * units(model, v, at)
     if model.problem.box is not None:
@@ -80,9 +83,7 @@ def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
     mu = jnp.where(mu > 0, mu, 1)
 
     slacks, duals = [], []
-    for place, (block, jacobian, z) in enumerate(
-        zip(model.blocks, at.jacobians, at.pieces, strict=True)
-    ):
+    for block, jacobian, z in zip(model.blocks, at.jacobians, at.pieces, strict=True):
         cone, e = block.cone, block.cone.unit(z)
         if block.weight is not None:
             degree = across(jnp.where(block.live, e, 0))
@@ -95,14 +96,22 @@ def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
             room = room if block.signs else room.max(0, keepdims=True)
             inside = cone.least(-z)
             lift = jnp.maximum(jnp.where(room > 0, room, 1) - inside, 0) + jnp.maximum(-inside, 0)
-            if model.problem.box is not None and place == len(model.blocks) - 1:
-                lift = jnp.where(inside > 0, 0, lift)  # so that x stays within the bounds
+            # With its true slack a limit that holds goes on holding, and may bound the domain of f.
+            if block.limits is not None and (model.curved or isinstance(jacobian, Picks)):
+                clear = _CLEAR * room if isinstance(jacobian, Dense) else 0
+                lift = jnp.where(inside > clear, 0, lift)
             slack = e * lift - z
             dual = mu * cone.inverse(slack)
         slacks.append(jnp.where(block.live, slack, e))
         duals.append(jnp.where(block.live, dual, e))
     equalities = [jnp.zeros_like(b.limits[0]) for b in model.blocks if b.limits is not None]
     return Iterate(v, slacks, duals, equalities), unit
+
+
+def scale(system: System, newton: Array) -> Array:
+    """How much f varies, as the first iterate shows it. Beyond 1 that hardly matters."""
+    decrement = jnp.minimum(jnp.abs(dot(system.residuals.dual, newton)), 1)
+    return system.gap + decrement + dot(system.diagonal(), system.iterate.variables**2)
 
 
 def _inside(model: Model, v: Array, unit: Array) -> Array:
@@ -117,10 +126,16 @@ def _inside(model: Model, v: Array, unit: Array) -> Array:
     def fails(carry: tuple[Array, Array]) -> Array:
         value, arguments, *_ = model.lifted(model.data, pushed(carry[0]))
         broken = ~jnp.isfinite(value) | (total(u == jnp.inf for u in arguments) > 0)
-        return broken & (carry[1] < _HALVINGS)
+        return model.unless_blind(broken) & (carry[1] < _HALVINGS)
 
     share: Array | float = 1.0
     if model.curved:
         start = jnp.ones((), v.dtype), jnp.int32(0)
         share = lax.while_loop(fails, lambda c: (c[0] / 2, c[1] + 1), start)[0]
-    return model.lifted(model.data, pushed(share)).variables
+    return _variables(model, pushed(share))
+
+
+def _variables(model: Model, x: Array) -> Array:
+    """With each nested kink at its value, or at 0 if that is masked or missing."""
+    v = model.lifted(model.data, x).variables
+    return v if len(v) == len(x) else jnp.where(jnp.isfinite(v), v, 0)

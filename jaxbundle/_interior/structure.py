@@ -32,7 +32,8 @@ class Structure:
     Attributes:
         bent: The marked values that pass through something nonlinear.
         coupled: Whether a nonlinear operation joins different entries.
-        inner: If none does, the affine values in whose entries the Hessian is diagonal.
+        inner: If none does, the affine values in whose entries the Hessian is diagonal. They are
+            listed by whether each entry depends on one variable.
     """
 
     def __init__(self, x: Value, nodes: list[Node], outputs: list[Value]) -> None:
@@ -52,7 +53,9 @@ class Structure:
                 self._facts[mark] = Facts(1, frozenset([mark]), mark, True)
             elif varying and not used.isdisjoint(node.outputs):
                 bases.update(dict.fromkeys(self._add(node, varying)))
-        self.inner = [] if self.coupled else [base for base in bases if base is not None]
+        self.inner: dict[bool, list[Value]] = {}
+        for base in () if self.coupled else filter(None, bases):
+            self.inner.setdefault(self.of(base).picks, []).append(base)
 
     def of(self, value: Value) -> Facts:
         return self._facts.get(value, Facts())

@@ -1,5 +1,8 @@
 """The point to return, and the certificates that there is none."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +13,8 @@ from .newton import Direction, System
 
 # The share of its uncertainty by which a variable is moved to a bound or to 0.
 _NEAR = 0.1
+# A dual that must be 0 takes the whole way to its boundary, and up to this much with rounding.
+_ON_BOUNDARY = 1.01
 # Infeasibility is proved for every point within this many units.
 _RADIUS = 1e8
 # An unbounded ray is followed for this many units.
@@ -44,20 +49,32 @@ def multipliers(system: System, predictor: Direction) -> list[Array]:
     return found
 
 
-def is_infeasible(system: System, unit: Array) -> Array:
-    """Farkas's lemma: a sum of the constraints, weighted by their duals, fails everywhere."""
-    v, eps = system.iterate.variables, system.model.problem.eps
-    each = zip(system.parts, system.forces, system.at.pieces, strict=True)
-    found = [(part, force, z) for part, force, z in each if part.block.weight is None]
-    if not found:
-        return jnp.asarray(False)
-    excess = total(part.dual * z for part, _, z in found)
-    rounding = total(abs(part.dual) * sizes(part.block, part.jacobian, v) for part, _, _ in found)
-    for block, y in zip(system.limits, system.iterate.equalities, strict=True):
-        excess += dot(y, block.miss(v))
+def is_dual_feasible(system: System) -> Array:
+    """Whether the duals stay in their cones under the Newton correction that makes (1) exact."""
+    zeros = jax.tree.map(jnp.zeros_like, system.residuals)
+    step = system.direction(zeros._replace(dual=system.residuals.dual), zeros.primal)
+    paces = [part.scaling.pace(y) for part, y in zip(system.parts, step.duals, strict=True)]
+    return jnp.asarray(functools.reduce(jnp.maximum, paces, 0.0) <= _ON_BOUNDARY)
+
+
+def is_infeasible(system: System, predictor: Direction, unit: Array) -> Array:
+    """Farkas's lemma: a weighted sum of the constraints fails everywhere.
+
+    If there is no feasible point the duals run away, and their direction gives the weights.
+    """
+    v, zero = system.iterate.variables, jnp.zeros((), unit.dtype)
+    excess, rounding, slope = zero, zero, jnp.zeros_like(v)
+    for part, z, y in zip(system.parts, system.at.pieces, predictor.duals, strict=True):
+        if part.block.weight is None:
+            y = part.scaling.over(y)
+            y += part.unit * jnp.maximum(-part.cone.least(y), 0)
+            excess, slope = excess + total([y * z]), slope + part.force(y, len(v))
+            rounding += total([abs(y) * sizes(part.block, part.jacobian, v)])
+    for block, y in zip(system.limits, predictor.equalities, strict=True):
+        excess, slope = excess + dot(y, block.miss(v)), slope + block.jacobian.back(y, len(v))
         rounding += dot(abs(y), sizes(block, block.jacobian, v)[1])
-    slope = jnp.abs(sum(force for _, force, _ in found))
-    return excess > 4 * eps * rounding + _RADIUS * dot(slope, unit + jnp.abs(v))
+    doubt = 4 * system.model.problem.eps * rounding + _RADIUS * dot(abs(slope), unit + abs(v))
+    return excess > doubt
 
 
 def diverges(step: Array, unit: Array) -> Array:
@@ -78,4 +95,4 @@ def far_along(system: System, step: Array, unit: Array) -> tuple[Array, Array]:
 
 def is_far_below(value: Array, system: System, scale: Array) -> Array:
     """Whether a value at that point has kept falling all the way."""
-    return value < system.at.value - _STRAIGHT**0.5 * _FAR * scale
+    return value < system.at.value - _STRAIGHT * _FAR * scale

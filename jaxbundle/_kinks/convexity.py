@@ -31,9 +31,8 @@ _UNKNOWN = Form(False, False)
 _RISING = {"exp", "exp2", "expm1", "logaddexp", "max", "min", "log", "log1p", "sqrt"}
 
 
-def is_convex(reading: Reading) -> bool:
-    """Of every output."""
-    return all(form.convex for form in _forms(reading, [Form()] * len(reading.inputs)))
+def of_outputs(reading: Reading) -> list[bool]:
+    return [form.convex for form in _forms(reading, [Form()] * len(reading.inputs))]
 
 
 def _forms(reading: Reading, inputs: Sequence[Form]) -> list[Form]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .. import _constraints
 from .._interior import costs, lifting
 from .._interior.lifting import Lifted
-from .._kinks import convexity, landscape
+from .._kinks import landscape
 from .._kinks.reading import Reading, Unreadable
 from .._methods.interior_point import Exacting, InteriorPoint
 from .._methods.parts.base import Method
@@ -64,8 +64,8 @@ def _default(call: Call, saver: Any) -> list[Leg]:
     first, *rest = usual = [Leg(DEFAULT)] if plain else newton
 
     lifted = None if hidden or reading.kinks > _MOST_KINKS else _lifted(call)
-    spelled = lifted is not None and convexity.is_convex(lifted.reading)
-    suits = lifted is not None and (convex or spelled) and _is_cheap(call, lifted)
+    spelled = lifted is not None and lifted.is_convex
+    suits = lifted is not None and (convex or spelled) and _suits(call, lifted)
     # Only a penalty has no derivative, and one that is never needed must not refuse it.
     first = Leg(first.method, not (convex and spelled), not call.objective.nonlinear)
     interior = [Leg(InteriorPoint()), first, *(leg._replace(compiled=False) for leg in rest)]
@@ -84,8 +84,10 @@ def _lifted(call: Call) -> Lifted | None:
         return None
 
 
-def _is_cheap(call: Call, lifted: Lifted) -> bool:
-    """Whether a factorization costs less than the evaluations of f that it saves."""
+def _suits(call: Call, lifted: Lifted) -> bool:
+    """Whether the constraints are convex, and a factorization costs less than what it saves."""
+    if not lifted.has_convex_constraints:
+        return False
     spans = _constraints.spans(call.inputs.linear)
     saved = min(_SAVED_EACH * call.plan.layout.size, _SAVED) * (_CONSTRAINED if spans else 1)
     return costs.multiplications(lifted, spans) <= saved * (lifted.work + _OVERHEAD)

@@ -139,6 +139,8 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     )
     if method._manner().verbatim:
         point, status, earlier = proposal.point, proposal.status, progress.earlier_nit
+        lost = _ran_away(problem, best, first_value, counter(RUNNING)) & jnp.isfinite(best.value)
+        status = jnp.where(lost & (status != Status.CONVERGED), counter(Status.UNBOUNDED), status)
         return Progress(state, point, point, status, nfev, nit, first_value, best, afresh, earlier)
     if not problem.convex and answer.excess is None:
         minorant = method._report(problem, state).minorant
@@ -237,12 +239,15 @@ def _learn(method: Method, problem: Problem, before: Progress, reply: Reply, _: 
 def _learn_verbatim(
     method: Method, problem: Problem, before: Progress, reply: Reply, called: Array
 ) -> Progress:
-    answer = reply[0]._replace(point=before.point, finite=reply[0].finite & called)
-    reply = answer, jnp.where(called, reply[1], jnp.nan), reply[2]
+    answer, value, aux = reply
+    answer = answer._replace(point=before.point, finite=answer.finite & called)
+    answer = answer._replace(value=jnp.where(called, answer.value, jnp.nan))
+    reply = answer, jnp.where(called, value, jnp.nan), aux
     best = keep_best(method._manner(), problem, before, reply)
     after = advance(method, problem, before._replace(best=best), answer)
     best = select(after.status == Status.CONVERGED, _as_best(problem, before, reply), best)
-    return after._replace(best=best, nfev=before.nfev + counter(called))
+    fell = counter(best.value < before.best.value)
+    return after._replace(best=best, nfev=before.nfev + counter(called), nit=before.nit + fell)
 
 
 def due(progress: Progress, limit: Array) -> Array:

@@ -107,4 +107,5 @@ def judged(
     # Along an unbounded set of minimizers some duals must be exactly 0, and the correction misses.
     closed = system.gap <= _CLOSED * problem.tol * magnitude(value, scale)
     proved = test.holds & (verdicts.is_dual_feasible(system) | closed)
+    proved &= verdicts.hides_nothing(system, jnp.abs(value) + scale)
     return select(proved & ~(new.error > old.error), new, old), unbounded

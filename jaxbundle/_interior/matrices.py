@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import diagonal, dot, ratio
+from .._core.arrays import diagonal, dot, noise, ratio
 
 # Up to this size a factorization is plain JAX, since a call to LAPACK would split the kernel.
 SMALL = 24
 # The smaller side is factored if the larger has this many times its size. It is less accurate.
 _WIDE = 3
-# Steps of iterative refinement for that.
-_REFINEMENTS = 2
-# A pivot that is this many times the ridge is not distorted by it.
-_CLEAR = 1e3
+# Steps of iterative refinement for that, after which one more must add less than this share.
+_REFINEMENTS, _SETTLED = 2, 1e-3
+# An eigenvalue that is this many times the ridge is not distorted by it.
+_CLEAR = 100
 
 
 class Dense(NamedTuple):
@@ -61,6 +61,8 @@ class Factor(NamedTuple):
     solve: Callable[[Array], Array]
     singular: Array  # some direction is flat to the last digits
     diagonal: Array  # of the matrix
+    # For a gradient: a direction whose slope `solve` would not undo, and that slope.
+    hidden: Callable[[Array], tuple[Array, Array]]
 
 
 def jacobian(fun: Callable[[Array], Array], v: Array, picks: bool) -> Jacobian:
@@ -115,7 +117,7 @@ def _tall(
 ) -> Factor:
     """A Cholesky factor, with a ridge that covers the rounding of the matrix.
 
-    That ridge would hide a valley. So if a pivot is small, the Jacobians are squared once more in
+    That ridge would hide a valley. So if an eigenvalue is small, the Jacobians are squared once more in
     the basis that the factor gives, as in shifted CholeskyQR (Fukaya et al. 2020). A direction that
     is flat even there is taken for an exact symmetry, and keeps the ridge.
     """
@@ -138,17 +140,26 @@ def _tall(
             return (second, found[1] | (_pivots(second) < eps ** (2 / 3))), None
 
         (second, flat), _ = lax.scan(attempt, (first, own != own), length=2)
-        return _composed(first, second), flat.any()
+        return _composed(first, second), flat
 
-    root, singular = lax.cond(_pivots(first).min() < _CLEAR * ridge, again, lambda: (first, False))
-    return Factor(lambda b: scale * _backward(root, _forward(root, scale * b)), singular, whole)
+    clear = _least_eigenvalue(first) > _CLEAR * ridge
+    root, flat = lax.cond(clear, lambda: (first, own != own), again)
+
+    def hidden(b: Array) -> tuple[Array, Array]:
+        along = jnp.where(flat, _forward(root, scale * b), 0)
+        return scale * _backward(root, along), dot(along, along)
+
+    def solve(b: Array) -> Array:
+        return scale * _backward(root, _forward(root, scale * b))
+
+    return Factor(solve, flat.any(), whole, hidden)
 
 
 def _wide(own: Array, dense: Sequence[tuple[Array, Array]]) -> Factor:
     """By Woodbury's identity, which divides by the diagonal part and so needs a floor under it."""
     eps = float(jnp.finfo(own.dtype).eps)
     if not dense:
-        return Factor(lambda b: b / jnp.where(own == 0, eps, own), (own == 0).any(), own)
+        dense = [(jnp.zeros_like(own)[:, None], own[:1])]
     columns = jnp.concatenate([part * jnp.sqrt(weights)[None] for part, weights in dense], 1)
     whole = own + (columns * columns).sum(1)
     inverse = 1 / jnp.where(whole == 0, eps, jnp.maximum(own, eps**0.75 * whole))
@@ -159,13 +170,20 @@ def _wide(own: Array, dense: Sequence[tuple[Array, Array]]) -> Factor:
         y = _backward(inner, _forward(inner, dot(inverse * b, columns)))
         return inverse * (b - dot(columns, y))
 
+    def missed(b: Array, x: Array) -> Array:
+        return rough(b - own * x - dot(columns, dot(x, columns)))
+
     def solve(b: Array) -> Array:
         x = rough(b)
         for _ in range(_REFINEMENTS):
-            x += rough(b - own * x - dot(columns, dot(x, columns)))
+            x += missed(b, x)
         return x
 
-    return Factor(solve, (whole == 0).any(), whole)
+    def hidden(b: Array) -> tuple[Array, Array]:
+        along = missed(b, x := solve(b))
+        return along, jnp.abs(dot(along, b)) - _SETTLED * jnp.abs(dot(x, b))
+
+    return Factor(solve, (whole == 0).any(), whole, hidden)
 
 
 def is_semidefinite(matrix: Array) -> Array:
@@ -195,6 +213,14 @@ def _cholesky(matrix: Array, ridge: Array | float) -> Array:
 
 def _pivots(root: Array) -> Array:
     return diagonal(root) ** (2 if len(root) > SMALL else -2)
+
+
+def _least_eigenvalue(root: Array) -> Array:
+    """Roughly, of L L'. The pivots can all be far larger, as for a Vandermonde matrix."""
+    if len(root) <= SMALL:
+        return 1 / (root * root).sum()
+    u = _backward(root, _forward(root, noise((len(root),), 0, root.dtype)))
+    return dot(u, u) / (_forward(root, u) ** 2).sum()
 
 
 def _composed(first: Array, second: Array) -> Array:

@@ -151,7 +151,8 @@ class System:
         self._springs = [self._stiffness(block, jnp.abs(v) + units) for block in limits]
         for place, spring in enumerate(self._springs, first):
             terms[place] = terms[place][0], terms[place][1] + spring
-        self.solve, self.singular, self._diagonal = matrices.factor(terms, self.hessian, v)
+        factor = matrices.factor(terms, self.hessian, v)
+        self.solve, self.singular, self._diagonal, self.hidden = factor
 
     def diagonal(self) -> Array:
         """Of the matrix without the equalities."""
@@ -192,6 +193,11 @@ class System:
             found |= (weights < -(jnp.finfo(weights.dtype).eps ** 0.5) * abs(weights).max()).any()
         return found
 
+    def times(self, step: Array) -> Array:
+        """The product with the matrix without the equalities."""
+        start = jnp.zeros_like(step) if self.hessian is None else dot(self.hessian, step)
+        return sum((j.back(w * j.times(step), len(step)) for j, w in self._terms), start)
+
     def direction(self, residuals: Residuals, aims: list[Array]) -> Direction:
         """What undoes the residuals, and changes s / W + W y by the aims."""
         each = zip(self.parts, residuals.primal, aims, residuals.weights, strict=True)
@@ -208,10 +214,7 @@ class System:
         step = pushed(force, [k * miss for _, k, miss in springs])
         equalities = [k * (miss + block.jacobian.times(step)) for block, k, miss in springs]
         if self.model.has_equalities:  # a second proximal step, which also refines the first
-            force += 0 if self.hessian is None else dot(self.hessian, step)
-            for jacobian, weights in self._terms:
-                force += jacobian.back(weights * jacobian.times(step), len(step))
-            second = pushed(force, [2 * y for y in equalities])
+            second = pushed(force + self.times(step), [2 * y for y in equalities])
             pulls = [k * block.jacobian.times(second) for block, k, _ in springs]
             equalities = [2 * y + more for y, more in zip(equalities, pulls, strict=True)]
             step += second

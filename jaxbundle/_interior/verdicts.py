@@ -8,13 +8,16 @@ from jax import Array
 
 from .._core.arrays import dot, ratio
 from .._model import trial
-from .model import sizes, total
+from .cones import across
+from .model import diagonal_of, sizes, total
 from .newton import Direction, System
 
 # The share of its uncertainty by which a variable is moved to a bound or to 0.
 _NEAR = 0.1
 # A dual that must be 0 takes the whole way to its boundary, and up to this much with rounding.
 _ON_BOUNDARY = 1.01
+# A sum may be off by this many roundings of its terms.
+_ROUNDINGS = 64
 # Infeasibility is proved for every point within this many units.
 _RADIUS = 1e8
 # An unbounded ray is followed for this many units.
@@ -55,6 +58,20 @@ def is_dual_feasible(system: System) -> Array:
     step = system.direction(zeros._replace(dual=system.residuals.dual), zeros.primal)
     paces = [part.scaling.pace(y) for part, y in zip(system.parts, step.duals, strict=True)]
     return jnp.asarray(functools.reduce(jnp.maximum, paces, 0.0) <= _ON_BOUNDARY)
+
+
+def hides_nothing(system: System, scale: Array) -> Array:
+    """Whether f is level, to its rounding, in any direction that the matrix has lost."""
+    v = system.iterate.variables
+    bending = jnp.abs(diagonal_of(system.smooth, system.hessian, v))
+    terms = abs(system.at.gradient) + jnp.sqrt(bending * (scale + dot(bending, v * v)))
+    for part in system.parts:
+        duals = across(part.dual) if part.block.signs else abs(part.dual).ravel()
+        terms += part.jacobian.mapped(jnp.abs).back(duals, len(v))
+    for block, y in zip(system.limits, system.iterate.equalities, strict=True):
+        terms += block.jacobian.mapped(jnp.abs).back(abs(y), len(v))
+    along, slope = system.hidden(system.residuals.dual)
+    return slope <= _ROUNDINGS * jnp.finfo(v.dtype).eps * dot(abs(along), terms)
 
 
 def is_infeasible(system: System, predictor: Direction, unit: Array) -> Array:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import jaxbundle as jb
+
 from . import fits, peers
 from .fits import fit
 from .report import markdown, once, relative_error, seconds
@@ -71,21 +73,23 @@ def _optima(kind: str, shape: tuple[int, int]) -> np.ndarray:
 
 
 def headline() -> str:
-    """The whole batch of L1 fits for both solvers."""
+    """The whole batch of L1 fits, by the default, by the bundle and by HiGHS."""
     a, y = fits.draw("l1", 1024, 100, 10)
     optima, rows = _optima("l1", (100, 10)), []
     for dtype, level in LEVELS.items():
-        batch = jnp.asarray(a, dtype), jnp.asarray(y, dtype)
-        ours, _ = _compiled(functools.partial(fit, "l1"), *batch)
-        runs = functools.partial(ours, *batch), functools.partial(peers.highs, "l1", a, y)
-        own, theirs = 1e6 * seconds(*runs, rounds=3) / len(a)
-        values, success, calls = ours(*batch)
-        errors = relative_error(values, optima)
-        solved = f"{(success & (errors <= level)).sum()} to {level:.0e}"
-        row = own, theirs, theirs / own, solved, f"{errors.max():.0e}", float(calls.mean())
-        rows.append([f"JAX {jax.__version__}, {dtype}", *row])
-    header = ["us a fit", "`linprog`, us", "ratio", "successes", "worst error", "calls a fit"]
-    return markdown([f"1024 L1 fits, 100 x 10, on {jax.devices()[0].device_kind}", *header], rows)
+        with jax.enable_x64(dtype == "float64"):
+            batch = jnp.asarray(a, dtype), jnp.asarray(y, dtype)
+            solves = [functools.partial(fit, "l1", method=m) for m in (None, jb.ProximalBundle())]
+            solves, waits = zip(*(_compiled(solve, *batch) for solve in solves), strict=True)
+            runs = [functools.partial(solve, *batch) for solve in solves]
+            times = (
+                1e6 * seconds(*runs, functools.partial(peers.highs, "l1", a, y), rounds=3) / 1024
+            )
+            values, success, calls = map(np.asarray, runs[0]())
+        solved = f"{(success & (relative_error(values, optima) <= level)).sum()} to {level:.0e}"
+        rows.append([f"JAX {jax.__version__}, {dtype}", solved, calls.mean(), *times, *waits])
+    header = ["successes", "calls a fit", "us a fit", "bundle, us", "`linprog`, us"]
+    return markdown(["1024 L1 fits, 100 x 10", *header, "compiling, s", "bundle, s"], rows)
 
 
 def table() -> str:

@@ -21,7 +21,7 @@ from .report import first_method, markdown, relative_error
 
 ROWS = 36  # of each term's argument z = A x - b
 # The reference must meet the inequalities, or it would lie below the optimum.
-_TIGHT = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-11)
+TIGHT = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), 1e-11)
 
 
 def _pairs(z: Any) -> Any:
@@ -112,6 +112,15 @@ TERMS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     ),
     "logsumexp": (jax.nn.logsumexp, cp.log_sum_exp),
     "softplus": (lambda z: jax.nn.softplus(z).sum(), lambda z: cp.sum(cp.logistic(z))),
+}
+# `InteriorPoint` refuses these, or its relaxation of them is not exact.
+NOT_LIFTED = {
+    "eigenvalue",
+    "nuclear",
+    "spectral",
+    "Huber by where",
+    "softplus by hand",
+    "beyond a clip",
 }
 # One of these acts on the variables themselves, so that there is a minimum.
 ANCHORS = ("abs", "norm", "squares", "hypot", "max norm")
@@ -221,7 +230,7 @@ def outcomes(program: Program, count: int, seed: int, **options: Any) -> Iterato
     rng, fun = np.random.default_rng(seed), jax.jit(program.fun)
     for index in range(count):
         data = draw(program, rng)
-        best = program.reference(data, **(_TIGHT if program.hard else {}))
+        best = program.reference(data, **(TIGHT if program.hard else {}))
         noise = data.units * rng.normal(size=program.size)
         x0 = [0 * best, best + 10 * noise, best + 1e-3 * noise][index % 3]
         result = jb.minimize(program.fun, x0, (data,), **program.options(data), **options)

@@ -1,4 +1,4 @@
-"""Problems of real size with the default method, beside Clarabel, HiGHS and scikit-learn.
+"""Problems of real size with the default method, beside cvxpy with Clarabel.
 
 The ten problems are in `everyday.py`, beside the folder of reference data.
 """
@@ -18,7 +18,16 @@ import numpy as np
 import jaxbundle as jb
 
 from . import data, instances
-from .report import markdown, once, products, relative_error, seconds, status
+from .report import (
+    first_method,
+    in_new_process,
+    markdown,
+    once,
+    products,
+    relative_error,
+    seconds,
+    status,
+)
 
 MINUTE = 60.0
 
@@ -70,46 +79,52 @@ def _peer(problem: cp.Problem, solver: str, optimum: float) -> float:
     return problem.solver_stats.solve_time if right else np.inf
 
 
-def _scikit_learn(fun: Callable[..., Any], optimum: float) -> float:
-    from sklearn.linear_model import Lasso
-
-    given = inspect.getclosurevars(fun).nonlocals
-    model = Lasso(given["weight"] / len(given["y"]), fit_intercept=False, tol=1e-8)
-    (time,) = seconds(lambda: model.fit(given["A"], given["y"]).coef_)
-    return time if relative_error(fun(model.coef_), optimum) < 1e-6 else np.inf
-
-
 def _end(result: jb.Result, optimum: float) -> str:
     error = f"{abs(relative_error(result.fun, optimum)):.0e}"
     return error if result.success else f"{error}, {status(result)}"
 
 
+def waits(name: str, method: str) -> None:
+    """Print the seconds of a first and a second solve."""
+    fun, x0, options, _ = _source()[name]()
+    solve = functools.partial(jb.minimize, fun, method=eval(method, vars(jb)), **options)
+    first, (second,) = once(lambda: solve(x0)), seconds(lambda: solve(x0), rounds=2)
+    print(first, second)
+
+
+def _waits(name: str, method: str = "None") -> list[float]:
+    return in_new_process(f"from benchmarks import everyday; everyday.waits({name!r}, {method!r})")
+
+
 def table() -> str:
     if not data.available():
         return data.MISSING
-    rows, ratios = [], []
+    rows = []
     for make in _source()["ALL"]:
         name, (fun, x0, options, optimum) = make.__name__, make()
         solve = functools.partial(jb.minimize, fun, x0, max_evals=5000, **options)
-        first, (time,), result = once(solve), seconds(solve, rounds=2), solve()
-        conic = _conic(name, fun, x0.shape)
-        clarabel, other = _peer(conic, cp.CLARABEL, optimum), ""
-        if name == "lasso":
-            other = f"scikit-learn {_scikit_learn(fun, optimum):.2g}"
-        elif name in ("quantile", "shortfall", "transport"):
-            other = f"HiGHS {_peer(conic, cp.HIGHS, optimum):.2g}"
-        ratios += [clarabel / time] * bool(clarabel < np.inf)
-        promised = solve(convex=True)
+        result, conic, found = solve(), _conic(name, fun, x0.shape), []
+        whole = once(lambda c=conic, f=found, o=optimum: f.append(_peer(c, cp.CLARABEL, o)))
         with jax.enable_x64(False):
-            single = _end(solve(), optimum)
-        ends = [_end(result, optimum), _end(promised, optimum), single]
-        counts = [int(result.nfev), products(result)]
-        rows.append([name, x0.size, *counts, *ends, first - time, time, clarabel, other])
+            ends = _end(result, optimum), _end(solve(), optimum)
+        ran = first_method(result), int(result.nfev)
+        rows.append([name, x0.size, *ran, *ends, *_waits(name), whole, *found])
         jax.clear_caches()
-    header = ["problem", "n", "evaluations", "products", "error", "with `convex`", "in float32"]
-    header += ["compiling, s", "solving, s", "Clarabel, s", "another, s"]
-    mean = np.exp(np.log(ratios).mean())
-    return f"{markdown(header, rows)}\n\nClarabel's time over ours, of {len(ratios)}: {mean:.2g}"
+    header = ["problem", "n", "method", "evaluations", "error", "in float32"]
+    return markdown([*header, "first call, s", "second, s", "cvxpy, s", "Clarabel alone, s"], rows)
+
+
+def newton() -> str:
+    """The wait for a first answer of `SemismoothNewton`, in first solves of optimistix."""
+    if not data.available():
+        return data.MISSING
+    rows = []
+    for name in (make.__name__ for make in _source()["ALL"]):
+        (unit,) = in_new_process("from benchmarks import latency; latency.notebook('optimistix')")
+        first, second = _waits(name, "SemismoothNewton()")
+        rows.append([name, first, second, (first - second) / unit])
+    rows.append(["geometric mean", *np.exp(np.log([row[1:] for row in rows]).mean(0))])
+    return markdown(["", "first call, s", "second, s", "their difference, in units"], rows)
 
 
 def _further() -> Iterator[tuple[str, Any, Any, dict[str, Any], float]]:

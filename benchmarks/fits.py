@@ -1,5 +1,7 @@
 """L1, Chebyshev and hinge fits: seeded data, objectives, and their linear programs."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,8 +25,9 @@ def hinge(w: Array, a: Array, y: Array) -> Array:
 LOSSES = {"l1": l1, "chebyshev": chebyshev, "hinge": hinge}
 
 
-def solve(a: Array, y: Array, kind: str = "l1") -> jb.Result:
-    return jb.minimize(LOSSES[kind], jnp.zeros(a.shape[1], a.dtype), (a, y), convex=True)
+def solve(a: Array, y: Array, kind: str = "l1", method: Any = None) -> jb.Result:
+    x0 = jnp.zeros(a.shape[1], a.dtype)
+    return jb.minimize(LOSSES[kind], x0, (a, y), convex=True, method=method)
 
 
 def draw(kind: str, count: int, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,6 +50,6 @@ def by_highs(kind: str, a: np.ndarray, y: np.ndarray) -> float:
     return -linprog(np.concatenate([-y, y]), A_eq=rows, b_eq=np.append(zeros, 1)).fun
 
 
-def fit(kind: str, a: Array, y: Array) -> tuple[Array, Array, Array]:
-    result = solve(a, y, kind)
+def fit(kind: str, a: Array, y: Array, method: Any = None) -> tuple[Array, Array, Array]:
+    result = solve(a, y, kind, method)
     return result.fun, result.success, result.nfev

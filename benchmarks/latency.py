@@ -1,7 +1,9 @@
 """How long a user waits outside `jit`: for a first answer, after an edit, and for each call."""
 
+import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,10 +15,12 @@ import jaxbundle as jb
 
 from .report import in_new_process, markdown
 
+_ROW = jb.LinearConstraint(np.ones(5), upper=0.1)
 KINDS: dict[str, dict[str, Any]] = {
-    "free": {},
-    "bounds": {"bounds": (-0.5, 0.5)},
-    "a linear constraint": {"constraints": jb.LinearConstraint(np.ones(5), upper=0.1)},
+    "default": {},
+    "with a linear constraint": {"constraints": _ROW},
+    "`ProximalBundle()`": {"method": jb.ProximalBundle()},
+    "with the constraint": {"method": jb.ProximalBundle(), "constraints": _ROW},
 }
 EVENTS = [
     "the first solve of a process",
@@ -97,11 +101,21 @@ def python_loop(count: int = 2000, clock: Callable[[], float] = time.perf_counte
     )
 
 
+def shapes(count: int = 200) -> None:
+    """Print the gigabytes that the process holds after solves on this many shapes of data."""
+    for rows in range(100, 100 + count):
+        method = None if rows % 2 else jb.SemismoothNewton()
+        jb.minimize(_absolute(*_fit(0, rows, 64)), np.zeros(64), method=method, max_evals=12)
+    print(int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e9)
+
+
 def table() -> str:
     code = "from benchmarks import latency; print(latency.python_loop(), latency.host_call())"
     loop, call = in_new_process(code)
+    (held,) = in_new_process("from benchmarks import latency; latency.shapes()")
     rows = [
         ["2000 L1 fits of 30 x 5 in a Python loop, compiling included, s", loop],
         ["a call of a host oracle in 10 variables, beside its own time, ms", 1e3 * call],
+        ["the process after solves on 200 shapes of data, GB", held],
     ]
     return "\n\n".join([first_answers(), markdown(["outside `jit`", ""], rows)])

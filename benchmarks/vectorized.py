@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+import jaxbundle as jb
 from jaxbundle._execute import batching
 
 from . import fits
@@ -25,14 +26,16 @@ def sequential_on(platform: str) -> Iterator[None]:
     jax.clear_caches()
 
 
-def compiled(platform: str, *batch: Any) -> Callable[[], Any]:
+def compiled(platform: str, *batch: Any, method: Any = None) -> Callable[[], Any]:
     """The batch of L1 fits, whose lanes go in sequence on this platform, and elsewhere in step."""
     with sequential_on(platform):
-        solve = jax.jit(jax.vmap(functools.partial(fit, "l1"))).lower(*batch).compile()
+        solve = (
+            jax.jit(jax.vmap(functools.partial(fit, "l1", method=method))).lower(*batch).compile()
+        )
     return functools.partial(solve, *batch)
 
 
-def trips(*batch: Any) -> tuple[int, int]:
+def trips(*batch: Any, method: Any = None) -> tuple[int, int]:
     """The trips of all loops whose length depends on the data, and the slowest lane's calls."""
     ticks, plain = [], lax.while_loop
 
@@ -44,15 +47,15 @@ def trips(*batch: Any) -> tuple[int, int]:
         return plain(going, counted, start)
 
     with mock.patch.object(lax, "while_loop", counting):
-        calls = int(compiled("tpu", *batch)()[2].max())
+        calls = int(compiled("tpu", *batch, method=method)()[2].max())
     jax.effects_barrier()
     return len(ticks), calls
 
 
 def table() -> str:
-    batch = tuple(map(jnp.asarray, fits.draw("l1", 256, 100, 10)))
-    in_step, in_sequence = compiled("tpu", *batch), compiled(jax.default_backend(), *batch)
-    slow, fast = 1e3 * seconds(in_step, in_sequence)
+    batch, rows = tuple(map(jnp.asarray, fits.draw("l1", 1024, 100, 10))), []
+    for method in (jb.InteriorPoint(), jb.ProximalBundle()):
+        runs = (compiled(name, *batch, method=method) for name in ("tpu", jax.default_backend()))
+        rows.append([type(method).__name__, *trips(*batch, method=method), *1e3 * seconds(*runs)])
     header = ["trips of `while` loops", "calls of the slowest", "in step, ms", "in sequence, ms"]
-    row = [jax.devices()[0].device_kind, *trips(*batch), slow, fast, slow / fast]
-    return markdown(["256 L1 fits, 100 x 10", *header, "ratio"], [row])
+    return markdown(["1024 L1 fits, 100 x 10", *header], rows)

@@ -29,34 +29,44 @@ def check(result, optima, accuracy):
 
 
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
-def test_in_sequence(batch, dtype, accuracy):
+@pytest.mark.parametrize("method", [None, jb.ProximalBundle()], ids=repr)
+def test_in_sequence(batch, method, dtype, accuracy):
     a, y, optima = batch
-    lowered = optimized(jax.vmap(fits.solve)).lower(a.astype(dtype), y.astype(dtype))
+    solve = jax.vmap(lambda a, y: fits.solve(a, y, method=method))
+    lowered = optimized(solve).lower(a.astype(dtype), y.astype(dtype))
     assert "xla_cpu_small_call" in lowered.as_text()
     check(lowered.compile()(a.astype(dtype), y.astype(dtype)), optima, accuracy)
 
 
-def test_vectorized(batch, monkeypatch):
+# An array of each method's step, with the lanes in front.
+LANES = {None: "tensor<64x2x100xf64>", jb.ProximalBundle(): "tensor<64x11x16xf64>"}
+
+
+@pytest.mark.parametrize("method", LANES, ids=repr)
+def test_vectorized(batch, method, monkeypatch):
     monkeypatch.setattr(batching, "SEQUENTIAL_PLATFORMS", ("tpu",))
     a, y, optima = batch
 
     def own_fit(a, y):
-        return jb.minimize(lambda w: fits.l1(w, a, y), jnp.zeros(10), convex=True)
+        return jb.minimize(lambda w: fits.l1(w, a, y), jnp.zeros(10), convex=True, method=method)
 
     lowered = jax.jit(jax.vmap(own_fit)).lower(a, y)
-    assert "tensor<64x11x16xf64>" in lowered.as_text()
+    assert LANES[method] in lowered.as_text()
     check(lowered.compile()(a, y), optima, 1e-6)
 
 
 def test_a_vectorized_batch_makes_few_trips_of_loops_that_wait_for_the_host(batch):
-    trips, calls = vectorized.trips(*(a[1:] for a in batch[:2]))
+    finite = [a[1:] for a in batch[:2]]
+    trips, calls = vectorized.trips(*finite, method=jb.ProximalBundle())
     assert 2 * calls - 2 <= trips <= 6 * calls
+    trips, calls = vectorized.trips(*finite)
+    assert trips == calls < 20
 
 
 def test_a_batch_lowers_vectorized_for_cuda(batch):
     exported = jax.export.export(jax.jit(lambda *d: jax.vmap(fits.solve)(*d).x), platforms=["cuda"])
     text = exported(*batch[:2]).mlir_module()
-    assert "tensor<64x11x16xf64>" in text and "xla_cpu_small_call" not in text
+    assert LANES[None] in text and "xla_cpu_small_call" not in text
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,9 @@ def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
 
 
 @pytest.mark.parametrize("way", ["explicit", "automatic", "shard_map"])
-@pytest.mark.parametrize("method", [jb.ProximalBundle(), jb.SemismoothNewton()], ids=repr)
+@pytest.mark.parametrize(
+    "method", [jb.ProximalBundle(), jb.SemismoothNewton(), jb.InteriorPoint()], ids=repr
+)
 def test_the_gradient_of_a_sharded_batch(method, way):
     def total(points):
         options = {"convex": True, "method": method}

@@ -19,19 +19,83 @@ MATRIX = np.random.default_rng(0).normal(size=(4, 6))
 ODD = np.array([np.nan, -np.inf, -2.5, -0.0, 0.0, 1e-3, 3.0, np.inf])
 
 CASES = {
-    "unary": lambda m, v: [f(v) for f in (jnp.sign, jnp.sqrt, lax.rsqrt, jnp.log, jnp.log1p, lax.logistic, jnp.floor, jnp.tanh, jnp.expm1)],
-    "binary": lambda m, v: [f(v[:, None], v[None]) for f in (jnp.maximum, jnp.minimum, jnp.divide, jnp.fmod, jnp.power, jnp.less)],
-    "integers": lambda m, v: [lax.div((9 * m).astype(int), 4), lax.rem((9 * m).astype(int), -4), v.astype(jnp.int32)],
+    "unary": lambda m, v: [
+        f(v)
+        for f in (
+            jnp.sign,
+            jnp.sqrt,
+            lax.rsqrt,
+            jnp.log,
+            jnp.log1p,
+            lax.logistic,
+            jnp.floor,
+            jnp.tanh,
+            jnp.expm1,
+        )
+    ],
+    "binary": lambda m, v: [
+        f(v[:, None], v[None])
+        for f in (jnp.maximum, jnp.minimum, jnp.divide, jnp.fmod, jnp.power, jnp.less)
+    ],
+    "integers": lambda m, v: [
+        lax.div((9 * m).astype(int), 4),
+        lax.rem((9 * m).astype(int), -4),
+        v.astype(jnp.int32),
+    ],
     "powers": lambda m, v: [v**3, v**-2, lax.clamp(-1.0, v, 2.0)],
-    "reductions": lambda m, v: [m.sum(0), m.max(1), m.prod(), (m > 0).any(0), v.max(), v.argmax(), m.argmin(1), v[:0].sum()],
-    "moves": lambda m, v: [m.T[::-1, 1::2], lax.pad(m, 1.0, [(1, -1, 0), (-2, 3, 0)]), jnp.stack([m, m], 1), *jnp.split(m, [2], 1), *jnp.unstack(m)],
-    "windows that stick out": lambda m, v: [lax.dynamic_slice(m, ((9 * v[6]).astype(int), 1), (2, 2)), lax.dynamic_update_slice(m, m[:2, :2], (3, 9))],
-    "products": lambda m, v: [m @ m.T, m[0] @ m[1], jnp.einsum("ab,ac->abc", m, m), jnp.einsum("ab,ab->b", m, m)],
-    "factors": lambda m, v: [jnp.linalg.cholesky(m @ m.T), jnp.linalg.cholesky(-m @ m.T)[0, 0]] + [lax.linalg.triangular_solve(m[:, :4], m[:, 2:], left_side=left, lower=lower, transpose_a=left != lower) for left in (True, False) for lower in (True, False)],
-    "bits": lambda m, v: [bits := lax.bitcast_convert_type(m, jnp.uint32), lax.bitcast_convert_type(bits, jnp.float64), bits * np.uint32(0x9E3779B1) >> 15],
-    "unknown to the table": lambda m, v: [jnp.sort(m), jax.scipy.special.erf(m), jnp.fft.fft(m), jax.random.uniform(jax.random.key(0))],
-    "loops": lambda m, v: [*lax.scan(lambda c, row: (c + row, c * row), m[0], m, reverse=True), lax.while_loop(lambda a: a.sum() < 1e6, lambda a: a * 2 + 1, abs(m))],
-}  # fmt: skip
+    "reductions": lambda m, v: [
+        m.sum(0),
+        m.max(1),
+        m.prod(),
+        (m > 0).any(0),
+        v.max(),
+        v.argmax(),
+        m.argmin(1),
+        v[:0].sum(),
+    ],
+    "moves": lambda m, v: [
+        m.T[::-1, 1::2],
+        lax.pad(m, 1.0, [(1, -1, 0), (-2, 3, 0)]),
+        jnp.stack([m, m], 1),
+        *jnp.split(m, [2], 1),
+        *jnp.unstack(m),
+    ],
+    "windows that stick out": lambda m, v: [
+        lax.dynamic_slice(m, ((9 * v[6]).astype(int), 1), (2, 2)),
+        lax.dynamic_update_slice(m, m[:2, :2], (3, 9)),
+    ],
+    "products": lambda m, v: [
+        m @ m.T,
+        m[0] @ m[1],
+        jnp.einsum("ab,ac->abc", m, m),
+        jnp.einsum("ab,ab->b", m, m),
+    ],
+    "factors": lambda m, v: (
+        [jnp.linalg.cholesky(m @ m.T), jnp.linalg.cholesky(-m @ m.T)[0, 0]]
+        + [
+            lax.linalg.triangular_solve(
+                m[:, :4], m[:, 2:], left_side=left, lower=lower, transpose_a=left != lower
+            )
+            for left in (True, False)
+            for lower in (True, False)
+        ]
+    ),
+    "bits": lambda m, v: [
+        bits := lax.bitcast_convert_type(m, jnp.uint32),
+        lax.bitcast_convert_type(bits, jnp.float64),
+        bits * np.uint32(0x9E3779B1) >> 15,
+    ],
+    "unknown to the table": lambda m, v: [
+        jnp.sort(m),
+        jax.scipy.special.erf(m),
+        jnp.fft.fft(m),
+        jax.random.uniform(jax.random.key(0)),
+    ],
+    "loops": lambda m, v: [
+        *lax.scan(lambda c, row: (c + row, c * row), m[0], m, reverse=True),
+        lax.while_loop(lambda a: a.sum() < 1e6, lambda a: a * 2 + 1, abs(m)),
+    ],
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,4 +1,4 @@
-"""`InteriorPoint`, and the default that chooses it. Outside `jit` its solves compile next to nothing."""
+"""`InteriorPoint`, and the default that chooses it."""
 
 import functools
 

@@ -1,5 +1,6 @@
 """One method after another: the state that they share, and JAX's guards around them."""
 
+import functools
 import pickle
 import signal
 import subprocess
@@ -85,9 +86,7 @@ def test_newtons_states_of_the_last_release_go_on(name, best):
 
 def test_a_penalized_state_of_the_last_release_goes_on():
     ball = jb.NonlinearConstraint(lambda x: jnp.abs(x).sum(), upper=3.0)
-    solve = lambda **more: jb.minimize(
-        lasso, np.zeros(SIZE), lasso_data(), constraints=ball, **more
-    )  # noqa: E731
+    solve = functools.partial(jb.minimize, lasso, np.zeros(SIZE), lasso_data(), constraints=ball)
     result = solve(resume=stored("default_penalized"))
     assert result.success and result.fun == pytest.approx(float(solve().fun), rel=1e-6)
 
@@ -141,7 +140,7 @@ def test_the_default_finds_out_that_a_method_cannot_run(monkeypatch):
         raise NotImplementedError("no rule")
 
     monkeypatch.setattr(jb.InteriorPoint, "_prepare", broken)
-    solve = lambda **more: jb.minimize(lambda x: jnp.cosh(x - 1).max(), np.zeros(3), **more)  # noqa: E731
+    solve = functools.partial(jb.minimize, lambda x: jnp.cosh(x - 1).max(), np.zeros(3))
     result = solve()
     assert result.success and first_method(result) == "ProximalBundle"
     with pytest.raises(ValueError, match=r"InteriorPoint cannot .*no rule"):

@@ -22,6 +22,7 @@ def loss(w, y, keep):
 
 
 def solve(fun=loss, size=6, y=Y, keep=KEEP, **options):
+    options = {"method": jb.ProximalBundle()} | options
     return jb.minimize(fun, np.zeros(size), (y, keep), **options)
 
 

@@ -33,10 +33,10 @@ def with_float64(fun: Callable[..., T], *args: Any) -> T:
     if is_enabled():
         return fun(*args)
     leaves, structure = jax.tree.flatten(args)
-    types = structure.unflatten(map(jax.typeof, leaves))
+    types = jax.tree.unflatten(structure, map(jax.typeof, leaves))
     with jax.enable_x64(True):
         closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*types)
-    return jax.tree.structure(shapes).unflatten(_WIDE.bind(*leaves, jaxpr=closed))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _WIDE.bind(*leaves, jaxpr=closed))
 
 
 def narrowed(tree: T) -> T:

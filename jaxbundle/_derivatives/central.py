@@ -39,7 +39,7 @@ def tangents(
 
         def conditions(moving: list[Array]) -> Any:
             own = dict(zip(places, moving, strict=True))
-            box, rows, data = structure.unflatten(own.get(*pair) for pair in enumerate(leaves))
+            box, rows, data = jax.tree.unflatten(structure, own.get(*pair) for pair in enumerate(leaves))
             return paths.conditions(
                 lifted, end, dataclasses.replace(problem, box=box, rows=rows), data
             )
@@ -67,12 +67,15 @@ def tangents(
 
     x = problem.layout.flatten(result.x)
     posed = dataclasses.replace(problem, objective=data)  # where integers are left as they are
-    follow_precisely = sharding.uniformly(functools.partial(computed, follow))
-    end, factored = one_by_one(lambda: follow_precisely(posed, report.path))
+    end, factored = one_by_one(lambda: _precisely(follow, posed, report.path))
     value_holds, point_holds = (result.success & flag for flag in end[2:])
-    d_value = computed(of_value, posed, end, masked(value_holds))
-    d_x = computed(of_point, posed, end, factored, masked(point_holds))
+    d_value = _precisely(of_value, posed, end, masked(value_holds))
+    d_x = _precisely(of_point, posed, end, factored, masked(point_holds))
     return Tangents(vouched(point_holds, d_x, causes), d_value, x, value_holds)
+
+
+def _precisely(fun: Any, *args: Any) -> Any:
+    return sharding.uniformly(functools.partial(computed, fun))(*sharding.replicated(args))
 
 
 def _random(seed: int, leaf: Array) -> Array:

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 # How many entries of each kind are kept. The code of one solve takes up to 35 MB.
 CAPACITY = 20
-_ENTRIES: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_ENTRIES: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _LOCK = threading.RLock()
 
 

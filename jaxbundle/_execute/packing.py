@@ -66,4 +66,4 @@ def unpack(packed: Any) -> Any:
             shape, dtype = places.types[place]
             start, end = end, end + math.prod(shape)
             leaves[place] = lax.reshape(lax.slice(joined, (start,), (end,)), shape).astype(dtype)
-    return places.structure.unflatten([leaves[place] for place in sorted(leaves)])
+    return jax.tree.unflatten(places.structure, [leaves[place] for place in sorted(leaves)])

@@ -46,7 +46,9 @@ def staged(fun: Callable[..., Any]) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(args)
         if (found := known.get(structure)) is None:
             types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-            closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*structure.unflatten(types))
+            closed, shapes = jax.make_jaxpr(fun, return_shape=True)(
+                *jax.tree.unflatten(structure, types)
+            )
             found = known[structure] = _translated(closed), jax.tree.structure(shapes)
         with np.errstate(all="ignore"):
             return found[1].unflatten(found[0](*leaves))
@@ -69,7 +71,8 @@ class _Flat:
         self._equations: list[JaxprEqn] = []
         self.inputs = [Var(var.aval) for var in compat.bare(closed).invars]
         self.outputs = self._add(closed, self.inputs)
-        needed, self.equations = set(self.outputs), []
+        needed: set[Any] = set(self.outputs)
+        self.equations: list[JaxprEqn] = []
         for equation in reversed(self._equations):
             if equation.effects or not needed.isdisjoint(equation.outvars):
                 needed.update(equation.invars)
@@ -98,7 +101,7 @@ class _Flat:
             names.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _apply(self, equation: JaxprEqn, operands: list[Var]) -> list[Var]:
+    def _apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Var]:
         if (inner := compat.called(equation) or wide.called(equation)) is not None:
             return self._add(inner, operands)
         if equation.primitive.name == "platform_index":
@@ -107,7 +110,7 @@ class _Flat:
             return [self._constant(equation.outvars[0].aval, index)]
         if equation.primitive.name == "cond" and operands[0] in self.constants:
             return self._add(equation.params["branches"][self.constants[operands[0]]], operands[1:])
-        outputs = [Var(var.aval) for var in equation.outvars]
+        outputs: list[Any] = [Var(var.aval) for var in equation.outvars]
         equation = equation.replace(invars=operands, outvars=outputs)
         if not all(var.aval.size for var in outputs) and len(outputs) == 1 and not equation.effects:
             return [self._constant(outputs[0].aval, np.zeros(outputs[0].aval.shape))]

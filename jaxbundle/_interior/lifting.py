@@ -17,6 +17,7 @@ from jax import Array, lax
 from .._kinks import convexity
 from .._kinks.composite import Source
 from .._kinks.graph import Graph, Value
+from .._kinks.obstacles import unless_unreadable
 from .._kinks.reading import Reading
 from .._oracle.program import Program
 from . import precision
@@ -44,7 +45,8 @@ class Values(NamedTuple):
 def of(source: Source) -> "Lifted":
     """It raises `Unreadable`, with the reason."""
     if "lifted" not in vars(source):  # kept with the source, and so shared by equal programs
-        vars(source)["lifted"] = Lifted(source.program)
+        with unless_unreadable():
+            vars(source)["lifted"] = Lifted(source.program)
     return vars(source)["lifted"]
 
 
@@ -158,7 +160,7 @@ class Lifted:
             elif first in given:
                 values[first] = given[first]
             else:
-                values[first] = lax.stop_gradient(precision.cast(*operands, real))
+                values[first] = lax.stop_gradient(precision.cast(next(operands), real))
                 values[first] += extra.get(first, 0)
             facts = found.of(first)
             if facts.degree == 1 and facts.base in moved and facts.base is not first:
@@ -199,12 +201,15 @@ class Lifted:
             for gap, part in members if group.kind == "inequality" else ():
                 if part == "gap":  # which come first
                     start, end = end, end + gap.aval.size
-                    found.setdefault(gap, []).append(array[start:end].reshape(gap.shape))
-        sides = jax.tree.structure(self._sides).unflatten(found[gap].pop(0) for gap in self.gaps)
+                    found.setdefault(gap, []).append(array[start:end])
+        each = iter(self.gaps)
+        sides = jax.tree.map(
+            lambda _: found[gap := next(each)].pop(0).reshape(gap.shape), self._sides
+        )
         return [
-            sum(sign * a for sign, a in zip((-1, 1), pair, strict=True) if a is not None)
-            for pair in sides
-        ]  # type: ignore[misc]
+            -below if above is None else above - (0 if below is None else below)
+            for below, above in sides
+        ]
 
     @functools.cached_property
     def _plain(self) -> Graph:

@@ -12,7 +12,7 @@ from .._kinks.graph import Graph, Node, Unreadable, Value
 from .._kinks.reading import Loop, Reading, Step, is_sum_of_exps
 from .._kinks.sets import Ball, Set, Simplex, clipped
 from .._oracle import interpreter
-from .precision import reader
+from .precision import bound, plain, reader
 
 # A scan with kinks is written out, so it may have at most this many steps.
 _UNROLLED = 64
@@ -28,15 +28,16 @@ class Mark(NamedTuple):
 def marked(reading: Reading) -> tuple[Graph, list[Mark]]:
     """A graph whose first outputs are the reading's, and its kinks."""
     _check(reading)
-    tape = _Tape()
+    kinds: list[str] = []
 
     def run(*inputs: Any) -> list[Any]:
+        tape = _Tape(kinds)
         return [*tape.evaluate(reading, inputs, False), *tape.arguments]
 
-    closed = jax.make_jaxpr(run)(*(value.aval for value in reading.inputs))
+    closed = jax.make_jaxpr(run)(*(plain(value.aval) for value in reading.inputs))
     graph = Graph(closed, [value.varies for value in reading.inputs])
     values = [node.outputs[0] for node in graph.nodes if is_mark(node)]
-    marks = zip(tape.kinds, values, graph.outputs[len(reading.outputs) :], strict=True)
+    marks = zip(kinds, values, graph.outputs[len(reading.outputs) :], strict=True)
     return graph, [Mark(*mark) for mark in marks]
 
 
@@ -55,8 +56,8 @@ def _check(reading: Reading) -> None:
 class _Tape:
     """The kinks of `rules`, each exact and marked."""
 
-    def __init__(self) -> None:
-        self.kinds: list[str] = []
+    def __init__(self, kinds: list[str]) -> None:
+        self.kinds = kinds
         self.arguments: list[Array] = []
         self._hinges: dict[tuple[int, int], tuple[Array, Any]] = {}
 
@@ -72,13 +73,13 @@ class _Tape:
         node, how = step.node, step.how
         if isinstance(how, Loop):
             if not (how.body.kinks and node.params["length"]):
-                return node(*operands)
+                return bound(node, operands)
             if node.params["length"] > _UNROLLED:
                 raise Unreadable(f"it has kinks inside a scan of more than {_UNROLLED} steps")
             return self._unrolled(how, node.params, operands, masked)
         if how is None:
             spare = masked and node.varies
-            return node(*(interpreter.spared(node.equation, operands) if spare else operands))
+            return bound(node, interpreter.spared(node.equation, operands) if spare else operands)
         if is_sum_of_exps(node):
             return operands
         aval, output = node.outputs[0].aval, how.function(self, *map(jnp.asarray, operands))

@@ -117,9 +117,9 @@ def _tall(
 ) -> Factor:
     """A Cholesky factor, with a ridge that covers the rounding of the matrix.
 
-    That ridge would hide a valley. So if an eigenvalue is small, the Jacobians are squared once more in
-    the basis that the factor gives, as in shifted CholeskyQR (Fukaya et al. 2020). A direction that
-    is flat even there is taken for an exact symmetry, and keeps the ridge.
+    That ridge would hide a valley. So if an eigenvalue is small, the Jacobians are squared once
+    more in the basis that the factor gives, as in shifted CholeskyQR (Fukaya et al. 2020). A
+    direction that is flat even there is taken for an exact symmetry, and keeps the ridge.
     """
     eps = float(jnp.finfo(own.dtype).eps)
     matrix = _gram(dense, _embedded(own) + (0 if hessian is None else hessian))

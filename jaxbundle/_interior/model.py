@@ -74,7 +74,7 @@ class Constants(NamedTuple):
     blocks: list[Block]  # of the groups, then of the linear constraints, then of the bounds
     inner: list[Jacobian]  # of the values in which the Hessian is diagonal
     curvature: Any  # if it is constant
-    count: Array  # of the live pieces, with one for each norm
+    pieces: Array  # the number of live ones, with one for each norm
     convex: Array  # false if a weight or that curvature says otherwise
 
 
@@ -93,13 +93,13 @@ class Model:
     lifted: Lifted
     data: list[Any]
     constants: Constants
-    blind: Array | None = None  # to all but the linear constraints and the bounds
+    blind: Any = None  # to all but the linear constraints and the bounds
 
     def without_objective(self, blind: Array) -> "Model":
         own = self.blocks[: len(self.lifted.groups)]
         blocks = [dataclasses.replace(b, live=b.live & ~blind) for b in own] + self.limits
         constants = self.constants._replace(
-            blocks=blocks, count=_count(blocks, self.constants.count)
+            blocks=blocks, pieces=_count(blocks, self.constants.pieces)
         )
         return dataclasses.replace(self, constants=constants, blind=blind)
 
@@ -251,6 +251,6 @@ def sizes(block: Block, jacobian: Jacobian, v: Array) -> Array:
     return terms if block.limits is None else terms + jnp.abs(block.limits)
 
 
-def total(terms: Any) -> Array:
+def total(terms: Any) -> Any:
     """The sum of all entries of several arrays."""
     return sum((across(term) if term.ndim == 2 else term).sum() for term in terms)

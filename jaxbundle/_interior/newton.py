@@ -131,7 +131,7 @@ class System:
         pieces = self.widened(self.at.pieces)
         each = zip(model.blocks, self.at.jacobians, pieces, *iterate[1:3], strict=True)
         self.parts = parts = [Part(*block) for block in each]
-        self.count, products = model.constants.count, zip(parts, iterate.slacks, strict=True)
+        self.count, products = model.constants.pieces, zip(parts, iterate.slacks, strict=True)
         self.gap = jnp.zeros((), v.dtype) + total(part.dual * s for part, s in products)
         self.mu = ratio(self.gap, self.count)
 
@@ -201,7 +201,7 @@ class System:
     def direction(self, residuals: Residuals, aims: list[Array]) -> Direction:
         """What undoes the residuals, and changes s / W + W y by the aims."""
         each = zip(self.parts, residuals.primal, aims, residuals.weights, strict=True)
-        fixed, force = [part.response(*others) for part, *others in each], residuals.dual
+        fixed, force = [part.response(z, aim, w) for part, z, aim, w in each], residuals.dual
         for part, scaled in zip(self.parts, fixed, strict=True):
             force += part.force(part.scaling.over(scaled), len(force))
 

@@ -130,8 +130,9 @@ def _rounding_scale(model: Model, path: Path) -> Array:
     v, _, duals, _ = path.iterate
     at = model.expand(v)
     found = FINE * magnitude(at.value, path.scale) + dot(abs(at.gradient), abs(v))
-    for block, jacobian, y in zip(model.blocks, at.jacobians, duals, strict=True):
-        found += jnp.where(block.live, abs(y) * models.sizes(block, jacobian, v), 0).sum()
+    for block, jacobian, z, y in zip(model.blocks, at.jacobians, at.pieces, duals, strict=True):
+        terms = abs(z) + models.sizes(block, jacobian, v)
+        found += jnp.where(block.live, abs(y) * terms, 0).sum()
     return found
 
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import compat, wide
+from .._core import compat, sharding, wide
 from .._core.problem import Problem
 from .._kinks.graph import Graph, Node, Value
 
 _DTYPES = ("new_dtype", "preferred_element_type", "out_dtype")
+_SHARDINGS = ("sharding", "out_sharding")
 
 
 def computed(fun: Callable[..., Any], problem: Problem, *args: Any) -> Any:
@@ -31,7 +32,7 @@ def computed(fun: Callable[..., Any], problem: Problem, *args: Any) -> Any:
             found = fun(problem, *args)
         return wide.narrowed(found) if narrow else found
 
-    return wide.with_float64(inside, problem, *args)
+    return wide.with_float64(inside, sharding.replicated(problem), *args)
 
 
 def zeros(shape: tuple[int, ...], real: Any, dtype: Any) -> Any:
@@ -56,7 +57,7 @@ def cast(array: Any, real: Any) -> Any:
 def apply(node: Node, operands: Sequence[Any], real: Any) -> Sequence[Any]:
     """The node's outputs. What does not vary with x is data, and stays as `fun` computes it."""
     if not node.varies:
-        return node(*operands)
+        return bound(node, operands)
     operands = [cast(operand, real) for operand in operands]
     if node.name in ("logaddexp", "hypot"):
         return [getattr(jnp, node.name)(*operands)]
@@ -69,13 +70,27 @@ def apply(node: Node, operands: Sequence[Any], real: Any) -> Sequence[Any]:
             return param
         avals = [var.aval for var in compat.bare(param).invars]
         graph = Graph(param, [True] * len(avals))
-        types = [a.update(dtype=_like(a.dtype, real), weak_type=False) for a in avals]
+        types = [plain(aval, real) for aval in avals]
         closed = jax.make_jaxpr(lambda *a: evaluate(graph, a, graph.outputs, real))(*types)
         return closed if compat.is_closed(param) else compat.bare(closed)
 
     params = {k: _like(v, real) if k in _DTYPES else retyped(v) for k, v in node.params.items()}
-    with node.equation.ctx.manager:
-        return compat.bind(node.equation.primitive, operands, params)
+    return bound(node, operands, params)
+
+
+def bound(node: Node, operands: Sequence[Any], params: Any = None) -> Sequence[Any]:
+    """The node's outputs, for arrays that are whole on each device, like the method's matrices."""
+    if node.name in ("reshard", "sharding_constraint"):
+        return operands
+    params = {k: None if k in _SHARDINGS else v for k, v in (params or node.params).items()}
+    return compat.bind(node.equation.primitive, list(operands), params)
+
+
+def plain(aval: Any, real: Any = None) -> jax.ShapeDtypeStruct:
+    """A type that says nothing about devices, with another precision if that is given."""
+    if real is None:
+        return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+    return jax.ShapeDtypeStruct(aval.shape, _like(aval.dtype, real))
 
 
 def needed(graph: Graph, outputs: Sequence[Value]) -> list[Node]:

@@ -1,7 +1,5 @@
 """The point to return, and the certificates that there is none."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -57,7 +55,7 @@ def is_dual_feasible(system: System) -> Array:
     zeros = jax.tree.map(jnp.zeros_like, system.residuals)
     step = system.direction(zeros._replace(dual=system.residuals.dual), zeros.primal)
     paces = [part.scaling.pace(y) for part, y in zip(system.parts, step.duals, strict=True)]
-    return jnp.asarray(functools.reduce(jnp.maximum, paces, 0.0) <= _ON_BOUNDARY)
+    return jnp.all(jnp.array([pace <= _ON_BOUNDARY for pace in paces], bool))
 
 
 def hides_nothing(system: System, scale: Array) -> Array:

@@ -91,11 +91,7 @@ def _of(step: Step, forms: dict[Value, Form]) -> Form:
         form = inner if found.side > 0 else inner.negated()
         form = Form(form.convex, False, form.positive or found.source is not found.ordered.source)
         return form if found.side * found.ordered.sign > 0 else form.negated()
-    if (
-        isinstance(step.how, Rewrite)
-        and (squared := squares.base(node))
-        and squared.made_by("sqrt")
-    ):
+    if isinstance(step.how, Rewrite) and (base := squares.base(node)) and base.made_by("sqrt"):
         return inner
     even = isinstance(step.how, Rewrite) and name not in ("max", "min", "clamp")
     sign = curvature.CONVEX if even else curvature.of(node)
@@ -103,8 +99,8 @@ def _of(step: Step, forms: dict[Value, Form]) -> Form:
         scales = name in ("mul", "div", "dot_general")
         return inner._replace(positive=inner.positive and (scales or not constants))
     if sign is None:
-        form = name in ("mul", "dot_general") and inner.affine and _is_form(step)
-        return Form(True, False, True) if form else _UNKNOWN
+        squared = name in ("mul", "dot_general") and inner.affine and _is_form(step)
+        return Form(True, False, True) if squared else _UNKNOWN
     if sign == curvature.CONCAVE:
         return Form(False, inner.concave)
     if name in _RISING and not even:

@@ -1,5 +1,7 @@
 """What makes a function unreadable. Each check raises `Unreadable`, with the reason."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,6 +20,17 @@ _OBSTACLES = {
 }
 # Effects that change no value: printing, `checkify`, and the use of a named axis.
 _HARMLESS = ("Debug", "ErrorEffect", "NamedAxis")
+
+
+@contextlib.contextmanager
+def unless_unreadable() -> Iterator[None]:
+    """No list could say which functions a method is able to expand, so tracing finds out."""
+    try:
+        yield
+    except Unreadable:
+        raise
+    except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise Unreadable(f"{type(error).__name__}: {error}") from error
 
 
 def check_state(jaxpr: Any) -> None:

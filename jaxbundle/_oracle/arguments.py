@@ -24,7 +24,8 @@ def with_jax_sparse(args: Any) -> Any:
 
         entries = leaf.tocoo()
         data = entries.data if entries.dtype.kind in "fc" else entries.data.astype(float)
-        return BCOO((data, np.stack(entries.coords, 1).astype(np.int32)), shape=entries.shape)
+        arrays: Any = data, np.stack(entries.coords, 1).astype(np.int32)
+        return BCOO(arrays, shape=entries.shape)
 
     return jax.tree.map(convert, args)
 

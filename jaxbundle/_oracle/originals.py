@@ -27,7 +27,7 @@ def of(copy: np.ndarray | None) -> np.ndarray | None:
 def _search(copy: np.ndarray) -> Any:
     """To remember a copy without keeping the original alive, JAX must refer to that weakly."""
     for reference in [r for r in gc.get_objects() if type(r) is weakref.ref]:
-        array = reference()
+        array: Any = reference()
         alike = isinstance(array, np.ndarray) and array.shape == copy.shape
         if alike and array.itemsize > copy.itemsize and _is_copied_to(array, copy):
             return weakref.ref(array)

@@ -216,7 +216,7 @@ def step(method: Method, problem: Problem, run: Run, reply: Reply, called: Array
         if history.x is None:
             entry = entry._replace(x=None, subgradient=None)
         if called is not True:
-            entry = select(called, entry, jax.tree.map(lambda a: a[-1], history))
+            entry = select(jnp.asarray(called), entry, jax.tree.map(lambda a: a[-1], history))
         history = jax.tree.map(lambda a, new: with_entry(a, before.nfev, new), history, entry)
     return Run(after, history)
 

@@ -45,7 +45,7 @@ def run(
             step = sharding.portable(step, problem, functions, *others, jnp.asarray(True))
 
     def loop(notify: Callable[[Array, Array], None] | None, *leaves: Any) -> Run:
-        problem, functions, data, start, limit = structure.unflatten(leaves)
+        problem, functions, data, start, limit = jax.tree.unflatten(structure, leaves)
         prepared = prepare(problem, functions)
 
         def trip(run: Run) -> Run:
@@ -71,7 +71,7 @@ def run(
     def lane(*leaves: Any) -> Run:
         end = fusion.fused(quiet, *leaves)
         if bar is not None:
-            before = structure.unflatten(leaves)[3].progress
+            before = jax.tree.unflatten(structure, leaves)[3].progress
             bar.report(end.progress.nfev - before.nfev, end.progress.best.value)
         return end
 

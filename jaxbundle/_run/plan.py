@@ -15,7 +15,7 @@ from .._core.problem import Problem, default_tol
 from .._core.variables import Layout
 from .._execute.cache import cached
 from .._kinks.composite import Composite, Source
-from .._kinks.reading import Unreadable
+from .._kinks.obstacles import unless_unreadable
 from .._methods.parts.base import Method, Report
 from .._model import trial
 from .._oracle.program import Function, Program
@@ -77,13 +77,8 @@ class Plan:
         if (objective := functions.pop(OBJECTIVE, None)) is not None:
             composite = Composite(source(objective.program), objective.data)
             problem = dataclasses.replace(problem, objective=composite)
-        try:
+        with contextlib.nullcontext() if objective is None else unless_unreadable():
             yield options.restored(self.method, functions), problem
-        except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as error:
-            # No list could say which functions a method is able to expand. Tracing finds out.
-            if objective is None or isinstance(error, Unreadable):
-                raise
-            raise Unreadable(f"{type(error).__name__}: {error}") from error
 
 
 def source(program: Program) -> Source:

@@ -141,7 +141,7 @@ def _handed_on(
 def _restarted(saved: Saved, condition: Any) -> Saved:
     """The run whose next call is at the best point, and starts its method."""
     now, best = saved.progress._replace(method=None), saved.progress.best
-    anew = now._replace(point=best.point, on_bounds=best.on_bounds, earlier_nit=now.nit)
+    anew: Any = now._replace(point=best.point, on_bounds=best.on_bounds, earlier_nit=now.nit)
     anew = anew._replace(status=np.int32(RUNNING), afresh=np.True_)
     return _with_method(saved._replace(progress=_pick(condition, anew, now)), saved.progress.method)
 

@@ -132,8 +132,8 @@ def on_device(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     hosted = [isinstance(a, np.ndarray | np.generic) for a in leaves]
     placed = iter(jax.device_put([a for a, flag in zip(leaves, hosted, strict=True) if flag]))
-    return structure.unflatten(
-        [next(placed) if flag else a for a, flag in zip(leaves, hosted, strict=True)]
+    return jax.tree.unflatten(
+        structure, [next(placed) if flag else a for a, flag in zip(leaves, hosted, strict=True)]
     )
 
 
@@ -179,7 +179,7 @@ class _Asker:
 
 
 def _zeros(structure: Any, shapes: Any) -> Any:
-    return structure.unflatten([np.zeros(*pair) for pair in shapes])
+    return jax.tree.unflatten(structure, [np.zeros(*pair) for pair in shapes])
 
 
 class _Stepper:
@@ -239,7 +239,7 @@ class _Stepper:
 
         @jax.jit
         def step(*leaves: Array) -> Any:
-            others, held = structure.unflatten(leaves)
+            others, held = jax.tree.unflatten(structure, leaves)
             return self._step(held, *others)
 
         return fusion.fused(step, *leaves)
@@ -253,7 +253,8 @@ class _Stepper:
         return carry, point, jnp.stack([jnp.asarray(a, point.dtype) for a in signal])
 
     def _finish(self, fixed: list[Array], carry: Any, total: Array) -> Result:
-        return self._plan.finish(*self._opened(fixed), unpack(carry), total)[0]
+        problem, functions = self._opened(fixed)
+        return self._plan.finish(problem, functions, unpack(carry), total)[0]
 
 
 def _with_aux(run: Any, aux: Any) -> Any:

@@ -39,7 +39,9 @@ def tangents(
 
         def conditions(moving: list[Array]) -> Any:
             own = dict(zip(places, moving, strict=True))
-            box, rows, data = jax.tree.unflatten(structure, own.get(*pair) for pair in enumerate(leaves))
+            box, rows, data = jax.tree.unflatten(
+                structure, [own.get(*pair) for pair in enumerate(leaves)]
+            )
             return paths.conditions(
                 lifted, end, dataclasses.replace(problem, box=box, rows=rows), data
             )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._core.arrays import diagonal, dot, noise, ratio
 
 # Up to this size a factorization is plain JAX, since a call to LAPACK would split the kernel.
-SMALL = 24
+SMALL = 32
 # The smaller side is factored if the larger has this many times its size. It is less accurate.
 _WIDE = 3
 # Steps of iterative refinement for that, after which one more must add less than this share.

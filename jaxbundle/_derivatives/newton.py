@@ -9,7 +9,7 @@ Both systems are solved from products alone.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,17 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._core import sharding
-from .._core.arrays import counter, dot, indicator, norm, ratio
+from .._core.arrays import counter, dot, indicator, norm, ratio, select
 from .._core.problem import Problem
 from .._kinks.composite import Composite, Source
 from .._kinks.smoothed import is_entry
 from .._methods.parts.base import Report
+from .._model import trial
+from .._newton import face as faces
 from .._newton import step, systems
 from .._newton.conjugate import conjugate_gradients
-from .._newton.smoothing import Smoothing, sites
+from .._newton.face import Face
+from .._newton.smoothing import sites
 from .._newton.systems import Linear
 from .._result import Result
 from .calculus import Calculus, Tangents, moves
@@ -42,6 +45,23 @@ _INNER, _OUTER = 0.8, 0.55
 _FAILED = 0.35
 # Multipliers are of size 1. One that misses its condition by more is at another kink than it seems.
 _MISSED = 0.01
+# A slack, or a slope away from a row, counts as 0 below eps to this power of its terms.
+_MET = 0.6
+# The most Newton steps on the conditions. One or two do, unless the solve was far from its end.
+_ROUNDS = 5
+
+
+class _Solution(NamedTuple):
+    """A point and its multipliers, with the constraints that hold it."""
+
+    x: Array
+    multipliers: Array  # of the kinks
+    face: Face
+    held: Array  # the rows that are met as equations
+
+
+# From the data, x and the multipliers: G, P and the value.
+Conditions = Callable[[list[Any], Array, Array], tuple[Array, Array, Array]]
 
 
 def tangents(
@@ -55,18 +75,23 @@ def tangents(
 ) -> Tangents:
     smoothing, source = report.smoothing, Source(calculus.program)
     assert smoothing is not None
-    x, face = smoothing.point, smoothing.face
     multipliers, unravel = ravel_pytree(smoothing.multipliers)
+    face = smoothing.face
+    held = face.multipliers > 0
+    if problem.rows is not None:  # an equality holds even where its multiplier is 0
+        sizes = dot(jnp.abs(problem.rows.normals), jnp.abs(smoothing.point))
+        held |= face.slack <= problem.eps**_MET * sizes
+    rough = _Solution(smoothing.point, multipliers, face, held)
 
     def conditions(data: list[Any], x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-        """G, P and the value."""
         at = sites(unravel(multipliers), smoothing.widths)
         (value, records), slope = jax.value_and_grad(Composite(source, data), has_aux=True)(x, at)
         found = jax.tree.map(lambda record: record.multiplier, records, is_leaf=is_entry)
         return slope, ravel_pytree(found)[0], value
 
-    def changes(causes: list[Array]) -> tuple[Array, Array, Array, Array, Array]:
+    def changes(at: _Solution, causes: list[Array]) -> tuple[Array, Array, Array, Array, Array]:
         """Of G, P and the value, of the rows' limits, and of the fixed variables."""
+        x, multipliers, face, _ = at
         # A failed solve may hold NaN, which must not reach the gradient of a loss that masks it.
         given = (jnp.where(result.success, cause, 0) for cause in causes)
         shift, d = jax.tree.map(lambda t: next(given) if moves(t) else t, (d_problem, d_data))
@@ -82,38 +107,100 @@ def tangents(
         if shift.box is not None:
             d_bound = jnp.where(face.residual > 0, shift.box.lower, shift.box.upper)
             d_fixed = jnp.where(face.fixed, d_bound, 0)
-            d_value += dot(face.residual, d_fixed)
+            # A variable that has not quite reached its bound still feels it.
+            d_value += dot(face.residual, jnp.where(jnp.isfinite(face.room), d_bound, 0))
         return d_slope, d_p, d_value, d_limits, d_fixed
 
     def minimizer(causes: list[Array]) -> Array:
-        d_slope, d_p, _, d_limits, d_fixed = changes(causes)
-        by_x = _linearized(lambda x: conditions(calculus.data, x, multipliers)[:2], x)
-        by_l = _linearized(lambda p: conditions(calculus.data, x, p)[:2], multipliers)
-        along, forced = _face(problem, smoothing, d_limits, d_fixed)
-        inverse = _inverse(lambda v: by_x(v)[0], along, face.fixed, x, problem.eps)
-
-        def response(d_slope: Array, d_p: Array) -> tuple[Array, Array]:
-            d_x = -inverse(d_slope)
-            return d_x, d_p + by_x(d_x)[1]
-
-        def solved(d_slope: Array, d_p: Array) -> tuple[Array, Array]:
-            d_x, d_l = response(d_slope, d_p)
-            if multipliers.size:
-                d_l = _solved(lambda d_l: d_l - response(*by_l(d_l))[1], d_l, problem.eps)
-                d_x += response(*by_l(d_l))[0]
-            return d_x, d_l
-
-        # `tol` leaves open which kinks are met. If these are, one Newton step meets them.
-        p = conditions(calculus.data, x, multipliers)[1]
-        d_x, d_l = solved(face.gradient, p - multipliers)
-        missed = conditions(calculus.data, x + d_x, multipliers + d_l)[1] - multipliers - d_l
-        pushed = by_x(forced)
-        d_x = forced + solved(d_slope + pushed[0], d_p + pushed[1])[0]
-        return vouched(result.success & (jnp.abs(missed) <= _MISSED).all(), d_x, causes)
+        at, verified = one_by_one(lambda: _verified(problem, conditions, calculus.data, rough))
+        at = select(verified, at, rough)
+        d_slope, d_p, _, d_limits, d_fixed = changes(at, causes)
+        d_x, _ = _response(problem, conditions, calculus.data, at, d_slope, d_p, d_limits, d_fixed)
+        return vouched(result.success & verified, d_x, causes)
 
     # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
     d_x = jax.checkpoint(minimizer)(causes)
-    return Tangents(d_x, changes(causes)[2], problem.layout.flatten(result.x), result.success)
+    d_value = changes(rough, causes)[2]
+    return Tangents(d_x, d_value, problem.layout.flatten(result.x), result.success)
+
+
+def _response(
+    problem: Problem,
+    conditions: Conditions,
+    data: list[Any],
+    at: _Solution,
+    d_slope: Array,
+    d_p: Array,
+    d_limits: Array,
+    d_fixed: Array,
+) -> tuple[Array, Array]:
+    """The changes of x and of the multipliers that keep the linearized conditions."""
+    x, multipliers, face, held = at
+    by_x = _linearized(lambda x: conditions(data, x, multipliers)[:2], x)
+    by_l = _linearized(lambda p: conditions(data, x, p)[:2], multipliers)
+    along, forced = _face(problem, indicator(~face.fixed, x), held, d_limits, d_fixed)
+    inverse = _inverse(lambda v: by_x(v)[0], along, face.fixed, x, problem.eps)
+
+    def inner(d_slope: Array, d_p: Array) -> tuple[Array, Array]:
+        d_x = -inverse(d_slope)
+        return d_x, d_p + by_x(d_x)[1]
+
+    pushed = by_x(forced)
+    d_x, d_l = inner(d_slope + pushed[0], d_p + pushed[1])
+    if multipliers.size:
+        d_l = _solved(lambda d_l: d_l - inner(*by_l(d_l))[1], d_l, problem.eps)
+        d_x += inner(*by_l(d_l))[0]
+    return forced + d_x, d_l
+
+
+def _verified(
+    problem: Problem, conditions: Conditions, data: list[Any], start: _Solution
+) -> tuple[_Solution, Array]:
+    """The solution after Newton steps on its conditions, and whether they hold there.
+
+    `tol` leaves open which kinks, bounds and rows are met. If the guess is right, one step meets
+    them and breaks no other. If not, the step shows which to add or to drop.
+    """
+
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        at, p, _, _, rounds = carry
+        x, face = at.x, at.face
+        to_bounds = jnp.where(face.fixed, -jnp.sign(face.residual) * face.room, 0)
+        causes = face.residual, p - at.multipliers, face.slack, to_bounds
+        d_x, d_l = _response(problem, conditions, data, at, *causes)
+        x, multipliers = x + d_x, at.multipliers + d_l
+        slope, p, _ = conditions(data, trial.clip(problem, x), multipliers)
+        new = _Solution(trial.clip(problem, x), multipliers, *_met(problem, at, x, slope))
+        same = (new.face.fixed == face.fixed).all() & (new.held == at.held).all()
+        missed = jnp.abs(p - multipliers).max(initial=0) + 0 * norm(x)
+        return new, p, same, missed, rounds + 1
+
+    def unfinished(carry: tuple[Any, ...]) -> Array:
+        _, _, same, missed, rounds = carry
+        return (~same | (missed > problem.eps**0.5)) & ~jnp.isnan(missed) & (rounds < _ROUNDS)
+
+    p = conditions(data, start.x, start.multipliers)[1]
+    first = start, p, jnp.asarray(False), jnp.zeros_like(start.x[0]), counter()
+    axes = sharding.varying((first, data, problem))
+    at, _, same, missed, _ = lax.while_loop(
+        unfinished, lambda carry: sharding.vary(improve(carry), axes), sharding.vary(first, axes)
+    )
+    return at, same & (missed <= _MISSED)
+
+
+def _met(problem: Problem, last: _Solution, x: Array, slope: Array) -> tuple[Face, Array]:
+    """The face and the held rows after a step to x: those that it crossed, or that still press."""
+    inside, near = trial.clip(problem, x), problem.eps**0.75 * jnp.abs(x).max()
+    face = faces.find(problem, inside, slope, jnp.ones_like(x), near, last.held)
+    crossed = jnp.abs(x - inside) > near
+    face = face._replace(fixed=face.fixed | crossed, room=jnp.where(crossed, 0, face.room))
+    if problem.rows is None:
+        return face, last.held
+    normals, limits = problem.rows
+    sizes = jnp.abs(normals).sum(1)
+    leaves = dot(normals, face.gradient) > problem.eps**_MET * sizes * jnp.abs(slope).max()
+    stays = (face.multipliers > 0) | (last.held & ~leaves)
+    return face, stays | (dot(normals, x) - limits > sizes * near)
 
 
 def _by_lane(solve: Callable[[Linear, Array], Array]) -> Callable[[Linear, Array], Array]:
@@ -126,11 +213,9 @@ def _linearized(fun: Callable[[Array], Any], at: Array) -> Callable[[Array], Any
 
 
 def _face(
-    problem: Problem, smoothing: Smoothing, d_limits: Array, d_fixed: Array
+    problem: Problem, free: Array, held: Array, d_limits: Array, d_fixed: Array
 ) -> tuple[Callable[[Linear], Linear], Array]:
     """What confines an inverse to the face, and a move of x that follows the face's own."""
-    x, face = smoothing.point, smoothing.face
-    free = indicator(~face.fixed, x)
 
     def masked(inverse: Linear) -> Linear:
         return lambda v: free * inverse(free * v)
@@ -138,11 +223,10 @@ def _face(
     if problem.rows is None:
         return masked, d_fixed
     normals = problem.rows.normals
-    # An equality holds even where its multiplier is 0.
-    held = face.slack <= problem.eps**0.6 * dot(jnp.abs(normals), jnp.abs(x))
-    held |= face.multipliers > 0
     move = step.within_rows(lambda v: free * v, normals, held).move
     forced = d_fixed + move(d_limits - dot(normals, d_fixed))
+    # A second move works off the rounding of the first.
+    forced += move(d_limits - dot(normals, forced))
     return lambda inverse: step.within_rows(masked(inverse), normals, held).inverse, forced
 
 
@@ -162,21 +246,21 @@ def _inverse(
         # Without a shift, a direction that f does not depend on would amplify the rounding.
         walls = eps**0.7 * (size + size.mean())
         rough = along(system.factor(~fixed, jnp.finfo(x.dtype).tiny + 0 * x[0], walls)[1])
-        # The product from `hessian` holds the data, of which a batch must make no copies.
-        return [rough, system.product] if x.size <= _DENSE else [rough]
+        return [rough]
 
-    precondition, product, *_ = *prepared(factored, x), hessian
-    project = along(lambda v: v)
+    (rough,), project = prepared(factored, x), along(lambda v: v)
+
+    def product(v: Array) -> Array:
+        # What the constraints take up would drown the rest of the residual in its rounding.
+        return project(hessian(v))
 
     def solve(_: Any, b: Array) -> Array:
         b, scale = ratio(project(b), norm(b)), norm(b)
-        first = dot(b, precondition(b))
-        goal = eps ** (2 * _INNER) * first
-        u, *_ = conjugate_gradients(
-            product, precondition, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1
-        )
-        missed = norm(project(product(u) - b))
-        return jnp.where(missed <= eps**_FAILED, scale * u, jnp.nan)
+        goal = eps ** (2 * _INNER) * dot(b, rough(b))
+        u, *_ = conjugate_gradients(product, rough, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1)
+        # The conditions that define it: u lies within the face, and solves the system there.
+        u = project(u)
+        return jnp.where(norm(product(u) - b) <= eps**_FAILED, scale * u, jnp.nan)
 
     # The matrix is only for JAX to transpose, and the solve is its own transpose.
     return lambda b: lax.custom_linear_solve(lambda v: v, b, _by_lane(solve), symmetric=True)

@@ -365,7 +365,9 @@ def _newton_step(
     share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
     symmetric, rest = lax.cond(
         probing & ~proved,
-        lambda: proofs.without_symmetry(problem, local, face, found.direction, units, levels.magnitude),
+        lambda: proofs.without_symmetry(
+            problem, local, face, found.direction, units, levels.magnitude
+        ),
         lambda: (probing & ~probing, face),
     )
     return state._replace(

@@ -37,8 +37,18 @@ def blank(problem: Problem) -> Face:
     return Face(zeros, zeros, zeros > 0, rows, rows)
 
 
-def find(problem: Problem, x: Array, gradient: Array, units: Array, near: Array) -> Face:
-    """`units * x` is the variable of the metric, and a constraint within `near` in it is met."""
+def find(
+    problem: Problem,
+    x: Array,
+    gradient: Array,
+    units: Array,
+    near: Array,
+    held: Array | bool = False,
+) -> Face:
+    """`units * x` is the variable of the metric, and a constraint within `near` in it is met.
+
+    So are the rows that are `held`.
+    """
     near = near / units + problem.eps**0.75 * jnp.abs(x)
     infinity = jnp.full_like(x, jnp.inf)
     lower, upper = (-infinity, infinity) if problem.box is None else problem.box
@@ -46,7 +56,7 @@ def find(problem: Problem, x: Array, gradient: Array, units: Array, near: Array)
     if problem.rows is not None:
         normals, limits = problem.rows
         slack = limits - dot(normals, x)
-        met = slack <= dot(jnp.abs(normals), near)
+        met = (slack <= dot(jnp.abs(normals), near)) | held
         box = Box(
             jnp.where(x - lower <= near, 0, -infinity), jnp.where(upper - x <= near, 0, infinity)
         )

@@ -127,7 +127,9 @@ def _on_face(
     length = ratio(dot(gradient, steepest), shift * dot(steepest, steepest))
     new = jnp.where((new == first).all() & (count > 0), first - length * steepest, new)
     # After an overflow the preconditioner may give 0 for anything.
-    solved &= jnp.isfinite(goal) & (rows is not None or ((steepest != 0) | (gradient == 0) | fixed).all())
+    solved &= jnp.isfinite(goal) & (
+        rows is not None or ((steepest != 0) | (gradient == 0) | fixed).all()
+    )
     promised, released = jnp.abs(dot(gradient, new)), jnp.zeros_like(shift)
     if u is None:
         return Step(new, promised, solved, released), count

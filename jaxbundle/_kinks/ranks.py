@@ -3,10 +3,13 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._oracle.kinks import mirrored
+from . import chains
 from .graph import Node, Value
 from .sets import Eigenvalues, Set, Simplex, SingularValues
 
@@ -139,6 +142,49 @@ def extreme(node: Node) -> Extreme | None:
     if not side or length < 2:
         return None
     return Extreme(_Ordered(operand, "entries", -1, None, length), tuple(axes), 1, side)
+
+
+class Weighted(NamedTuple):
+    """A number that `chain` makes of sorted entries."""
+
+    ordered: _Ordered
+    chain: chains.Chain
+
+    @property
+    def sizes(self) -> bool:
+        size = self.ordered.source.made_by("abs")
+        return bool(size and size.inputs[0].real)
+
+    @property
+    def source(self) -> Value:
+        size = self.ordered.source.made_by("abs")
+        return size.inputs[0] if size and self.sizes else self.ordered.source
+
+    def read(self, z: Array, *constants: Array) -> tuple[Array, Array]:
+        """The entries in columns, and the weights of their ranks from the largest down."""
+        ordered, like = self.ordered, self.chain.source.aval
+        given = jax.grad(self.chain)(jnp.zeros(like.shape, like.dtype), *constants)
+        z, given = (gathered(a, (ordered.axis,)).reshape(a.shape[ordered.axis], -1) for a in (z, given))
+        return z, jnp.zeros_like(z).at[np.array(ordered.ranks)].set(ordered.sign * given)
+
+
+def weighted(node: Node) -> Weighted | None:
+    """What the node computes, if it is one sum of sorted entries with weights of their own."""
+    for chain in () if node.outputs[0].shape else chains.ending_in(node.outputs[0]):
+        if chain.nodes and chain.nodes[0].name in ("reduce_sum", "slice") and extreme(chain.nodes[0]):
+            return None
+        ordered = _ordered(chain.source)
+        if ordered is None:
+            continue
+        summed = any(link.name == "cumsum" for link in chain.nodes)
+        weighs = summed or any(constant.aval.size > 1 for constant in chain.constants)
+        if not (weighs and ordered.kind == "entries" and ordered.length > 1 and chain.source.aval.size):
+            return None
+        if negation := ordered.source.made_by("neg"):  # as in -sort(-z)
+            ranks = [ordered.length - 1 - rank for rank in ordered.ranks or ()]
+            ordered = ordered._replace(source=negation.inputs[0], ranks=ranks, sign=-ordered.sign)
+        return Weighted(ordered, chain)
+    return None
 
 
 def end(value: Value, side: int) -> Extreme | None:

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from .._oracle.kinks import MASKS
-from . import curvature, obstacles, rules, squares
+from . import chains, curvature, obstacles, rules, squares
 from .graph import Graph, Node, Value
 from .graph import Unreadable as Unreadable
 
 _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _SELECTIONS = {
-    *squares.MOVES,
+    *chains.MOVES,
     *("split", "unstack", "gather", "dynamic_slice", "neg", "convert_element_type"),
 }
 # Operations that may hold a kink which no rule has taken.
@@ -149,7 +149,9 @@ def _step(node: Node, used: set[str], alone: bool, outermost: bool) -> Step:
         if not used <= {"frozen", "compared"}:
             obstacles.check_second_derivative(node)
         return Step(node, node.inputs, None)
-    own = outermost and all(_selects(value) for value in rewrite.operands if value.varies)
+    # The root of a quadratic form also keeps the form itself, which is no argument of the kink.
+    kept = node.inputs if node.name in ("sqrt", "pow") else []
+    own = outermost and all(_selects(v) for v in rewrite.operands if v.varies and v not in kept)
     return Step(node, rewrite.operands, rewrite, rewrite.at_zero and own)
 
 

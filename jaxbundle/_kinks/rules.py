@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from . import ranks, squares
 from .graph import Node, Value
+from .permutahedron import Permutahedron
 from .sets import Ball, Balls, Set, Simplex, clipped
 
 
@@ -218,12 +219,46 @@ def _largest(node: Node) -> Rewrite | None:
     return Rewrite([found.source], function)
 
 
+@_rule("reduce_sum", "dot_general")
+def _weighted_ranks(node: Node) -> Rewrite | None:
+    """Sorted entries with weights, as in SLOPE or Gini's mean difference.
+
+    The weights are data. So they are split into a monotone part and a rest, which is mostly 0.
+    """
+    found = ranks.weighted(node)
+    if found is None:
+        return None
+
+    def function(kinks: Kinks, source: Array, *constants: Array) -> Array:
+        z, weights = found.read(source, *constants)
+        # Unless the entries are sizes, a weight that all of them share makes no kink.
+        shared = jnp.zeros_like(weights[-1]) if found.sizes else weights[-1]
+        weights -= shared[None]
+        drops = -jnp.diff(lax.stop_gradient(weights), axis=0, append=0 * shared[None])
+        side = jnp.where(drops.sum(0) < 0, -1, 1).astype(z.dtype)
+        rest = lax.cumsum(jnp.maximum(-side[None] * lax.stop_gradient(drops), 0), reverse=True)
+
+        def support(weights: Array, empty: float) -> Array:
+            scale = lax.stop_gradient(weights[0])
+            unit = jnp.where(scale > 0, scale, 1)
+            value = kinks.support(Permutahedron(weights / unit[None], found.sizes), z)
+            return jnp.where(scale > 0, scale, empty) * value
+
+        # Weights of 0 still have a derivative, which the first part carries.
+        kinked = support(side[None] * weights + rest, 1) - support(rest, 0)
+        return (side * kinked + shared * z.sum(0)).sum()
+
+    return Rewrite([found.source, *found.chain.constants], function, at_zero=found.sizes)
+
+
 @_rule("sqrt", "pow")
 def _norm(node: Node) -> Rewrite | None:
     if node.name == "pow" and node.inputs[1].number() != 0.5:
         return None
     total = node.inputs[0]
     if (parts := squares.components(total)) is not None:
+        if parts.factored:
+            return _root_of_form(total, parts)
         return Rewrite(
             parts.operands, lambda kinks, *a: kinks.support(Ball(), parts.stack(*a)), at_zero=True
         )
@@ -236,6 +271,18 @@ def _norm(node: Node) -> Rewrite | None:
         return kinks.support(Balls(lambda each: scatter(zeros, segments, each)[0], z[0]), z)
 
     return Rewrite([*scatter.inputs[:2], *terms.operands], function, at_zero=True)
+
+
+def _root_of_form(total: Value, parts: squares.Components) -> Rewrite:
+    """The root is left as it is where a matrix proves indefinite."""
+
+    def function(kinks: Kinks, total: Array, *operands: Array) -> Array:
+        z = parts.stack(*operands)
+        plain = jnp.isnan(z).any(0)
+        length = kinks.support(Ball(), jnp.where(plain[None], 0, z))
+        return jnp.where(plain, jnp.sqrt(jnp.where(plain, total, 1)), length)
+
+    return Rewrite([total, *parts.operands], function, at_zero=True)
 
 
 @_rule("hypot")

@@ -61,6 +61,8 @@ def _slopes(y: Array, free: Array, caution: Caution | None) -> Array:
 
 
 class Set(abc.ABC):
+    moves = False  # whether the set itself depends on data that may be differentiated
+
     @abc.abstractmethod
     def inner(self, p: Array, z: Array) -> Array:
         """The inner product, for each kink."""

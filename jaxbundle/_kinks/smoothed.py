@@ -154,8 +154,11 @@ class _Tape:
             width = site.width.astype(z.dtype)
             y = site.multiplier + set.reduced(z) / width
             p, derivative = set.project(lax.stop_gradient(y), site.caution)
+            # A set that moves changes the value by the shift of its face along the normal y - p.
+            moved = set.moves and set.inner(lax.stop_gradient(y - p), p - lax.stop_gradient(p))
             p += derivative(y - lax.stop_gradient(y))
             value = _envelope(set)(p, z, site.multiplier, width)
+            value = value + width * moved if set.moves else value
         gap = shape.value - lax.stop_gradient(value)
         pinned = set.pinned(p) if self._pins else None
         self.records.append(Record(z, p, gap, shape.margin, shape.spread, pinned))

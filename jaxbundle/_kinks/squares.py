@@ -1,17 +1,17 @@
 """Sums of squares, whose roots are Euclidean norms."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import forms
+from .chains import MOVES
 from .graph import Node, Unreadable, Value
 
-# Primitives that only move the entries of their first operand.
-MOVES = ("reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "rev", "copy")
 # Each operation above the squares is one more level of Python's stack, at every evaluation.
 _DEEPEST = 100
 TOO_DEEP = "it has too long a chain of operations below a kink; use arrays for a Python loop"
@@ -23,15 +23,23 @@ class Components(NamedTuple):
     operands: list[Value]
     stack: Callable[..., Array]
     depth: int = 0
+    factored: bool = False  # it holds a quadratic form, whose matrix may prove indefinite
 
     def then(self, function: Callable[..., Array], *more: Value) -> "Components":
         count = len(more)
         if self.depth > _DEEPEST:
             raise Unreadable(TOO_DEEP)
-        operands = [*more, *self.operands]
-        return Components(
-            operands, lambda *a: function(self.stack(*a[count:]), *a[:count]), self.depth + 1
+        return _made_of(
+            [self], lambda *a: function(self.stack(*a[count:]), *a[:count]), more
         )
+
+
+def _made_of(
+    parts: Sequence[Components], stack: Callable[..., Array], more: Sequence[Value] = ()
+) -> Components:
+    operands = [*more, *(operand for part in parts for operand in part.operands)]
+    depth = 1 + max((part.depth for part in parts), default=0)
+    return Components(operands, stack, depth, any(part.factored for part in parts))
 
 
 def base(node: Node) -> Value | None:
@@ -72,8 +80,7 @@ def _joined(shape: tuple[int, ...], *parts: Components) -> Components:
         stacks = [part.stack(*(next(given) for _ in part.operands)) for part in parts]
         return jnp.concatenate([s if s.shape[1:] == shape else _widened(s, shape) for s in stacks])
 
-    operands = [operand for part in parts for operand in part.operands]
-    return Components(operands, stack, 1 + max(part.depth for part in parts))
+    return _made_of(parts, stack)
 
 
 def _terms(total: Value) -> list[Value]:
@@ -123,8 +130,8 @@ def components(value: Value) -> Components | None:
         (axes, same_axes), (kept, same_kept) = node.params["dimension_numbers"]
         if (axes, kept) == (same_axes, same_kept) and len(axes) + len(kept) == len(first.shape):
             return _square(first).then(lambda stack: _summed(stack, axes, kept))
-    if node.name == "dot_general" and first.varies != last.varies:
-        return _weighted(node)
+    if node.name == "dot_general":
+        return _weighted(node) if first.varies != last.varies else _factored(node)
     if node.name in ("concatenate", "stack"):
         return _side_by_side(node)
     if node.name == "mul" and not first.varies:
@@ -134,6 +141,8 @@ def components(value: Value) -> Components | None:
         if no is None or yes is None:
             return None
         return _joined(shape, _masked(no, shape, first, False), _masked(yes, shape, first, True))
+    if node.name == "max" and last.number() == 0:  # which guards a form against its rounding
+        return form if (form := components(first)) and form.factored else None
     if node.name == "add":
         terms = [components(term) if term.real else None for term in _terms(value)]
         return None if None in terms else _joined(shape, *filter(None, terms))
@@ -142,7 +151,7 @@ def components(value: Value) -> Components | None:
     if not moves and node.name not in ("mul", "div", "reduce_sum", "convert_element_type"):
         return None
     if not first.real or (inner := components(first)) is None:
-        return None
+        return _factored(node)
     if node.name in ("mul", "div"):
         factor: Any = jnp.asarray if node.name == "mul" else jnp.reciprocal
         return None if last.varies else _scaled(inner, shape, factor, last)
@@ -153,6 +162,11 @@ def components(value: Value) -> Components | None:
     return inner.then(
         lambda stack, *more: jax.vmap(lambda part: node(part, *more)[0])(stack), *node.inputs[1:]
     )
+
+
+def _factored(node: Node) -> Components | None:
+    form = forms.form(node)
+    return None if form is None else Components(form.operands, form.stack, factored=True)
 
 
 def _weighted(node: Node) -> Components | None:
@@ -181,9 +195,7 @@ def _side_by_side(node: Node) -> Components | None:
         even = [jnp.pad(s, [(0, most - len(s))] + [(0, 0)] * (s.ndim - 1)) for s in stacks]
         return jax.vmap(lambda *own: node(*own)[0])(*even)
 
-    operands = [operand for part in parts for operand in part.operands]
-    depth = 1 + max((part.depth for part in parts), default=0)
-    return Components(operands, stack, depth) if len(parts) == len(node.inputs) else None
+    return _made_of(parts, stack) if len(parts) == len(node.inputs) else None
 
 
 def segments(value: Value) -> tuple[Components, Node] | None:

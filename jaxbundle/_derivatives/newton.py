@@ -240,8 +240,7 @@ def _inverse(
             system = systems.dense(hessian, x)
         else:
             count = counter(systems.PROBES)
-            images = systems.probe(hessian, x, jnp.asarray(False), count, counter())
-            system = systems.scaled(hessian, systems.row_lengths(images))
+            system = systems.scaled(hessian, systems.row_lengths(hessian, x, count, counter()))
         size = jnp.abs(hessian(systems.signs(x.size, counter(), x)))
         # Without a shift, a direction that f does not depend on would amplify the rounding.
         walls = eps**0.7 * (size + size.mean())

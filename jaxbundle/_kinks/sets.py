@@ -27,7 +27,7 @@ def huge(z: Array) -> float:
 
 
 def clipped(z: Array) -> Array:
-    return jnp.where(z > huge(z), huge(z), jnp.where(z < -huge(z), -huge(z), z))
+    return jnp.where(jnp.abs(z) > huge(z), lax.stop_gradient(jnp.sign(z)) * huge(z), z)
 
 
 class Shape(NamedTuple):

@@ -18,7 +18,7 @@ from . import curvature, squares
 from .graph import Value
 from .reading import Loop, Reading, Step
 from .rules import Rewrite
-from .sets import Caution, Interval, Set, clipped
+from .sets import Caution, Interval, Set, clipped, huge
 
 
 class Site(NamedTuple):
@@ -144,8 +144,8 @@ class _Tape:
     def support(self, set: Set, z: Array) -> Array:
         # Missing data may be NaN, and masked later. They go into the value and nowhere else.
         missing = lax.stop_gradient(jnp.where(z == z, 0, z))
-        site, z = self._next(), clipped(jnp.where(z == z, z, 0))
-        fixed = lax.stop_gradient(z)
+        site, fixed = self._next(), lax.stop_gradient(clipped(jnp.where(z == z, z, 0)))
+        z = jnp.where(jnp.abs(z) <= huge(z), z, fixed)  # one mask, since each product applies it
         shape = set.shape(fixed)
         if site is None:
             width = jnp.finfo(z.dtype).eps ** 0.5 * jnp.where(shape.spread > 0, shape.spread, 1)

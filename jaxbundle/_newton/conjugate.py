@@ -33,7 +33,7 @@ def conjugate_gradients(
     u: Array,
     residual: Array,
     goal: Array,
-    limit: int,
+    limit: Array | int,
     deep: Array | float = DEEP,
 ) -> tuple[Array, Array, Array]:
     """Minimize from u until the squared residual is at `goal`.
@@ -55,8 +55,9 @@ def conjugate_gradients(
 
     def unfinished(now: _Iterate) -> Array:
         count = now.products.astype(u.dtype)
-        worth = (count < _FREE) | ((count * now.gain > _WORTH * now.total) & (count < limit / 2))
-        return now.convex & (now.size > jnp.where(worth, deep * goal, goal)) & (count < limit)
+        worth = (count < _FREE) | ((count * now.gain > _WORTH * now.total) & (2 * now.products < limit))
+        above = now.size > jnp.where(worth, deep * goal, goal)
+        return now.convex & above & (now.products < limit)
 
     smoothed = precondition(residual)
     size = dot(residual, smoothed)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._core.arrays import counter, dot, norm, ratio, select
 from .._core.problem import Problem
 from .._core.stored import stored
-from . import systems
+from . import grid, systems
 from .conjugate import DEEP, conjugate_gradients
 from .face import Face
 from .systems import Linear, System
@@ -86,7 +86,7 @@ def within_rows(inverse: Linear, normals: Array, held: Array) -> WithinRows:
 
 
 def _on_face(
-    model: Quadratic, system: System, limit: int, normals: Array | None, start: Any
+    model: Quadratic, system: System, limit: Array | int, normals: Array | None, start: Any
 ) -> tuple[Step, Array]:
     """Minimize the model from a point, with some variables fixed and some rows held."""
     (x, units, face, shift, accuracy, probing), (u, fixed, held) = model, start
@@ -149,7 +149,7 @@ def _on_face(
     return Step(new, promised, solved, released), count + 1
 
 
-def _solve(problem: Problem, model: Quadratic, system: System, limit: int) -> tuple[Step, Array]:
+def _solve(problem: Problem, model: Quadratic, system: System, limit: Array | int) -> tuple[Step, Array]:
     """The step and its products. Constraints that it crosses join the face, and it is redone."""
     x, units, face, *_ = model
     normals = None if problem.rows is None else problem.rows.normals / units[None]
@@ -190,39 +190,44 @@ def newton(
     def product(u: Array) -> Array:
         return hessian(u / units) / units
 
+    fits, reading = size <= DENSE_LIMIT, problem.objective.source.reading
+    limit = systems.dense_cost(reading, size) if fits else _PRODUCTS
+    on_grid = None if fits else grid.stencil(reading, size)
+    stencil = on_grid or systems.Stencil()
+    blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)
     coloured = effort.mode == BANDED
-    scaling = (effort.mode == SCALED) | (effort.mode == STRAINED)
-    probes = jnp.where(coloured | scaling, counter(systems.PROBES), 0)
-    images = systems.probe(product, x, coloured, probes, seed)
-    bands, confirmed = systems.bands_of(images, seed)
+    bands, confirmed = lax.cond(coloured, lambda: stencil.bands(product, x, seed), lambda: blank)
     mode = jnp.where(coloured & ~confirmed, PLAIN, effort.mode)
+    scaling = (mode == SCALED) | (mode == STRAINED)
 
     def by_bands() -> tuple[Step, Array]:
-        system = systems.banded(bands)
+        system = grid.system(stencil, bands) if on_grid else systems.banded(bands)
         # The bands are rounded, which loses the weakest curvatures.
         either = functools.partial(lax.cond, model.probing, product, system.product)
-        step, count = _solve(problem, model, system._replace(product=either), _REFINEMENTS)
-        return step, jnp.where(model.probing, count, 0)
+        most = _PRODUCTS if on_grid else _REFINEMENTS
+        step, count = _solve(problem, model, system._replace(product=either), most)
+        return step, count if on_grid else jnp.where(model.probing, count, 0)
 
     def by_products() -> tuple[Step, Array]:
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
-        lengths = systems.row_lengths(images)
-        diagonal = jnp.where(scaling, lengths, 0)
-        return _solve(problem, model, systems.scaled(product, diagonal), limit)
+        probes = jnp.where(scaling, counter(systems.PROBES), 0)
+        system = systems.scaled(product, systems.row_lengths(product, x, probes, seed))
+        most = jnp.where(scaling | model.probing, counter(limit), min(_SLOW, limit))
+        step, count = _solve(problem, model, system, most)
+        return step, count + probes
 
     def by_matrix() -> tuple[Step, Array]:
         step, count = _solve(problem, model, systems.dense(product, x), _REFINEMENTS)
         return step, count + size
 
-    fits = size <= DENSE_LIMIT
-    limit = systems.dense_cost(problem.objective.source.reading, size) if fits else _PRODUCTS
     ways = [by_bands, by_products, by_matrix][: 3 if fits else 2]
     step, count = lax.switch(
         (mode > BANDED).astype(jnp.int32) + (mode == DENSE).astype(jnp.int32), ways
     )
     slow = (mode == PLAIN) & (count >= min(_SLOW, limit))
-    stuck = scaling & (count >= limit) & fits
+    stuck = scaling & (count >= limit + systems.PROBES) & fits
     retry = model.probing & ~step.solved & (mode != BANDED) & (mode != DENSE) & fits
     mode = jnp.where(slow | stuck, mode + 1, jnp.where(scaling, SCALED, mode))
-    effort = Effort(jnp.where(retry, DENSE, mode), effort.products + probes + count)
+    count += jnp.where(coloured, counter(stencil.colours + 1), 0)
+    effort = Effort(jnp.where(retry, DENSE, mode), effort.products + count)
     return step._replace(direction=step.direction / units), retry, effort

@@ -1,23 +1,26 @@
 """A Hessian, known by its products, as a linear system: banded, dense, or only scaled."""
 
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, norm, ratio
+from .._core.arrays import counter, norm
 from .._kinks.reading import Reading
 
 Linear = Callable[[Array], Array]
 
 # Diagonals on each side that count as banded: enough for differences of the fourth order.
 BAND = 4
-COLOURS = 2 * BAND + 1
-# One more product checks the bands.
-PROBES = COLOURS + 1
+# The bands are right if a product with them is within this many eps of the true one.
+_ROUNDING = 100
+# Products that estimate the lengths of the rows.
+PROBES = 10
 # Columns of a dense Hessian that are found at once. More would gain little and cost memory.
 _COLUMNS = 64
 # Multiplications of a matrix product in the time of one entry from memory.
@@ -42,43 +45,75 @@ def signs(size: int, seed: Array, like: Array) -> Array:
     return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
 
 
-def probe(product: Linear, like: Array, coloured: Array, count: Array, seed: Array) -> Array:
-    """`count` products: with the sums of every ninth unit vector, or with irregular signs."""
-    size = len(like)
-    colours = lax.iota(jnp.int32, size) % COLOURS
-
-    def one(k: Array, images: Array) -> Array:
-        irregular = signs(size, seed * PROBES + k, like)
-        vector = jnp.where(coloured & (k < COLOURS), (colours == k).astype(like.dtype), irregular)
-        return images.at[k].set(product(vector))
-
-    return lax.fori_loop(counter(), count, one, jnp.stack([jnp.zeros_like(like)] * PROBES))
-
-
-def row_lengths(images: Array) -> Array:
-    """Estimate them from products with irregular signs, without overflow."""
-    largest = jnp.abs(images).max(0)
-    return largest * jnp.sqrt((ratio(images, largest[None]) ** 2).mean(0))
-
-
-def bands_of(images: Array, seed: Array) -> tuple[Array, Array]:
-    """The entries H[i, i - k] by k and i, and whether the last product bears them out."""
-    size = images.shape[1]
-    rows, offsets = lax.iota(jnp.int32, size)[None], lax.iota(jnp.int32, BAND + 1)[:, None]
-    bands = jnp.take_along_axis(images, (rows - offsets) % COLOURS, 0)
-    bands = jnp.where(rows >= offsets, bands, 0)
-    missed = _banded_product(bands, signs(size, seed * PROBES + COLOURS, images)) - images[-1]
-    return bands, norm(missed) <= 100 * jnp.finfo(images.dtype).eps * norm(bands.ravel())
-
-
 def _shifted(v: Array, by: int) -> Array:
     """v[i - by], and 0 where there is none."""
     return lax.pad(v, jnp.zeros((), v.dtype), [(by, -by, 0)]) if abs(by) < len(v) else 0 * v
 
 
-def _banded_product(bands: Array, v: Array) -> Array:
-    sides = (bands[k] * _shifted(v, k) + _shifted(bands[k] * v, -k) for k in range(1, BAND + 1))
-    return sum(sides, bands[0] * v)
+class Stencil(NamedTuple):
+    """The diagonals of a symmetric matrix that may hold entries, beside the main one.
+
+    Its bands are the main diagonal, and then the entries H[i, i - k] for each offset k.
+    """
+
+    offsets: tuple[int, ...] = tuple(range(1, BAND + 1))
+
+    @property
+    def colours(self) -> int:
+        """The least m such that no row has two entries whose columns are equal modulo m."""
+        both = {0, *self.offsets, *(-k for k in self.offsets)}
+        return next(m for m in itertools.count(1) if len({k % m for k in both}) == len(both))
+
+    def bands(self, product: Linear, like: Array, seed: Array) -> tuple[Array, Array]:
+        """From a product for each colour; and whether one more product bears them out."""
+        size, count = len(like), self.colours
+        colours, irregular = lax.iota(jnp.int32, size) % count, signs(size, seed, like)
+        offsets = jnp.asarray([0, *self.offsets], jnp.int32)[:, None]
+
+        def one(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            image = product(jnp.where(k < count, (colours == k).astype(like.dtype), irregular))
+            own = (colours[None] == (k + offsets) % count) & (k < count)
+            return jnp.where(own, image[None], carry[0]), image
+
+        blank = jnp.zeros_like(like)
+        start = jnp.stack([blank] * len(offsets)), blank
+        bands, image = lax.fori_loop(counter(), counter(count + 1), one, start)
+        bands = jnp.where(lax.iota(jnp.int32, size)[None] >= offsets, bands, 0)
+        missed = self.product(bands)(irregular) - image
+        return bands, norm(missed) <= _ROUNDING * jnp.finfo(like.dtype).eps * norm(bands.ravel())
+
+    def scaled(self, bands: Array, scale: Array) -> list[Array]:
+        """The bands beside the main one, with the rows and the columns multiplied by `scale`."""
+        return [bands[1 + j] * scale * _shifted(scale, k) for j, k in enumerate(self.offsets)]
+
+    def neighbours(self, sides: Sequence[Array]) -> Linear:
+        """The product with those bands alone."""
+        size, halo = len(sides[0]), max(self.offsets)
+        padded = [jnp.pad(side, (0, halo)) for side in sides]
+
+        def product(v: Array) -> Array:
+            # Fused with the slices, the padding would cost a test of the bounds at each entry.
+            v = lax.optimization_barrier(jnp.pad(v, halo))
+            terms = (
+                side[:size] * v[halo - k :][:size] + side[k:][:size] * v[halo + k :][:size]
+                for side, k in zip(padded, self.offsets, strict=True)
+            )
+            return functools.reduce(jnp.add, terms)
+
+        return product
+
+    def product(self, bands: Array) -> Linear:
+        diagonal, neighbours = bands[0], self.neighbours(list(bands[1:]))
+        return lambda v: diagonal * v + neighbours(v)
+
+
+def row_lengths(product: Linear, like: Array, count: Array, seed: Array) -> Array:
+    """Estimate them from `count` products with irregular signs, without overflow."""
+
+    def one(k: Array, lengths: Array) -> Array:
+        return jnp.hypot(lengths, product(signs(len(like), seed * PROBES + k, like)) / PROBES**0.5)
+
+    return lax.fori_loop(counter(), count, one, jnp.zeros_like(like))
 
 
 def _definite(factor: Linear, shift: Array, size: Array, largest: Array) -> tuple[Array, Array]:
@@ -126,8 +161,7 @@ def _substituted(rows: Array, v: Array, reverse: bool) -> Array:
 
 def banded(bands: Array) -> System:
     def factor(free: Array, shift: Array, walls: Array) -> tuple[Array, Linear]:
-        mask = free.astype(bands.dtype)
-        sides = [bands[k] * mask * _shifted(mask, k) for k in range(1, BAND + 1)]
+        sides = Stencil().scaled(bands, free.astype(bands.dtype))
 
         def cholesky(shift: Array) -> Array:
             return _banded_cholesky(
@@ -138,7 +172,7 @@ def banded(bands: Array) -> System:
         upper = jnp.stack([_shifted(lower[:, k], -k) for k in range(BAND + 1)], 1)
         return shift, lambda v: _substituted(upper, _substituted(lower, v, False), True)
 
-    return System(lambda v: _banded_product(bands, v), factor)
+    return System(Stencil().product(bands), factor)
 
 
 def dense_cost(reading: Reading, size: int) -> int:
@@ -190,6 +224,8 @@ def dense(product: Linear, like: Array) -> System:
 
 
 def scaled(product: Linear, diagonal: Array) -> System:
-    return System(
-        product, lambda _, shift, walls: (shift, lambda v: v / (diagonal + walls + shift))
-    )
+    def factor(_: Array, shift: Array, walls: Array) -> tuple[Array, Linear]:
+        whole = diagonal + walls + shift
+        return shift, lambda v: v / whole
+
+    return System(product, factor)

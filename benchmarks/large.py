@@ -143,7 +143,14 @@ def sparse() -> str:
         dual = instances.load("scpnrg1")
         runs.append((dual.name, (found := timed(dual.solve))[0], dual.optimum, found[1], ""))
     rows = [
-        [name, status(r), f"{abs(relative_error(r.fun, best)):.0e}", int(r.nfev), products(r), *times]
+        [
+            name,
+            status(r),
+            f"{abs(relative_error(r.fun, best)):.0e}",
+            int(r.nfev),
+            products(r),
+            *times,
+        ]
         for name, r, best, *times in runs
     ]
     return markdown(["", "end", "error", "calls", "products", "CPU seconds", "scikit-learn"], rows)
@@ -173,5 +180,7 @@ def penalties(count: int = 10, size: int = 200) -> str:
                 results.append(jb.minimize(fun, np.zeros(size), (a, y, penalty)))
             calls = [int(result.nfev) for result in results]
             solved = sum(bool(result.success) for result in results)
-            rows.append([f"{name}, {samples} x {size}", count, solved, np.median(calls), max(calls)])
+            rows.append(
+                [f"{name}, {samples} x {size}", count, solved, np.median(calls), max(calls)]
+            )
     return markdown(["", "problems", "successes", "median calls", "most calls"], rows)

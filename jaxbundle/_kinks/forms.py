@@ -47,7 +47,9 @@ class Form(NamedTuple):
         count, axis, size = len(self.left.constants), self.axis, self.size
 
         def bilinear(u: Array, v: Array) -> Array:
-            return self.contract(self.left(u, *constants[:count]), self.right(v, *constants[count:]))
+            return self.contract(
+                self.left(u, *constants[:count]), self.right(v, *constants[count:])
+            )
 
         def vectors(z: Array) -> Array:
             rows = z.ravel() if axis is None else jnp.moveaxis(z, axis, -1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import ratio
+from .._core.arrays import indicator, ratio
 from .sets import Caution, Linear, Set, Shape, Simplex
 
 # A partial sum of the multipliers meets that of the weights within this many eps of it.
@@ -35,6 +35,12 @@ def _falling_blocks(v: Array) -> Array:
 
     every = (v == v) | True
     return lax.while_loop(lambda carry: carry[1], pool, (every, every.any()))[0]
+
+
+def _secants(caution: Caution, distance: Array, half: Array, guess: Array) -> Array:
+    """For kinks at a distance whose multipliers lie in [-half, half]: a tie of two blocks, or 0."""
+    caution = caution._replace(guess=0.5 + ratio(guess, 2 * half))
+    return jnp.where(half > 0, caution.slopes(1 + ratio(distance, 2 * half), 1), 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,19 +72,28 @@ class Permutahedron(Set):
         sort, unsort = self._sorted(y)
         y, weights = sort(y), self.weights.astype(y.dtype)
         excess = lax.stop_gradient(y - weights)
-        means = _block_means(_falling_blocks(excess))
+        starts = _falling_blocks(excess)
+        means = _block_means(starts)
         level = means(excess)
         inside = (level < 0) & self.signed
         # The second mean takes out the rounding of a large y.
         p = y - means(y)
         p = jnp.where(inside, y, p + means(weights - p))
-        lost = jnp.ones_like(y)
-        if caution is not None and self.signed:  # each block on its way to 0, as an interval
-            size = 2 * lax.stop_gradient(means(weights))
-            along = caution._replace(guess=0.5 + ratio(means(sort(caution.guess)), size))
-            lost -= jnp.where(size > 0, along.slopes(1 + ratio(level, size), 1), 0)
-        lost = jnp.where(inside, 0, lost)
-        return unsort(p), lambda dy: dy - unsort(lost * means(sort(dy)))
+        lost, links = indicator(~inside, y), jnp.zeros_like(y[1:])
+        if caution is not None:
+            pooled, guess = means(lax.stop_gradient(weights)), means(sort(caution.guess))
+            if self.signed:
+                lost *= 1 - _secants(caution, level, pooled, guess)
+            shares = means(indicator(starts, y))
+            between = _secants(caution, *(a[:-1] - a[1:] for a in (level, pooled, guess)))
+            links = jnp.where(starts[1:] & ~inside[1:], between / (shares[:-1] + shares[1:]), 0)
+
+        def derivative(dy: Array) -> Array:
+            moves = means(sort(dy))
+            flows = jnp.pad(links * jnp.diff(moves, axis=0), ((1, 1), (0, 0)))
+            return dy - unsort(lost * moves + means(jnp.diff(flows, axis=0)))
+
+        return unsort(p), derivative
 
     def shape(self, z: Array) -> Shape:
         falling, weights = self._sorted(z)[0](z), lax.stop_gradient(self.weights).astype(z.dtype)

@@ -164,21 +164,29 @@ class Weighted(NamedTuple):
         """The entries in columns, and the weights of their ranks from the largest down."""
         ordered, like = self.ordered, self.chain.source.aval
         given = jax.grad(self.chain)(jnp.zeros(like.shape, like.dtype), *constants)
-        z, given = (gathered(a, (ordered.axis,)).reshape(a.shape[ordered.axis], -1) for a in (z, given))
+        z, given = (
+            gathered(a, (ordered.axis,)).reshape(a.shape[ordered.axis], -1) for a in (z, given)
+        )
         return z, jnp.zeros_like(z).at[np.array(ordered.ranks)].set(ordered.sign * given)
 
 
 def weighted(node: Node) -> Weighted | None:
     """What the node computes, if it is one sum of sorted entries with weights of their own."""
     for chain in () if node.outputs[0].shape else chains.ending_in(node.outputs[0]):
-        if chain.nodes and chain.nodes[0].name in ("reduce_sum", "slice") and extreme(chain.nodes[0]):
+        if (
+            chain.nodes
+            and chain.nodes[0].name in ("reduce_sum", "slice")
+            and extreme(chain.nodes[0])
+        ):
             return None
         ordered = _ordered(chain.source)
         if ordered is None:
             continue
         summed = any(link.name == "cumsum" for link in chain.nodes)
         weighs = summed or any(constant.aval.size > 1 for constant in chain.constants)
-        if not (weighs and ordered.kind == "entries" and ordered.length > 1 and chain.source.aval.size):
+        if not (
+            weighs and ordered.kind == "entries" and ordered.length > 1 and chain.source.aval.size
+        ):
             return None
         if negation := ordered.source.made_by("neg"):  # as in -sort(-z)
             ranks = [ordered.length - 1 - rank for rank in ordered.ranks or ()]

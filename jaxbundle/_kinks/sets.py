@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, indicator, ratio
+from .._core.arrays import counter, diagonal, indicator, ratio
 
 Linear = Callable[[Array], Array]
 
 # Bisection alone would find a threshold to the last bit in this many rounds.
 _ROUNDS = 64
+# From this size on, a product takes only the eigenvectors of the largest eigenvalues, if one of
+# these shares of them carries all the weight.
+_LARGE, _SHARES = 96, (8, 3)
 
 
 def huge(z: Array) -> float:
@@ -252,12 +255,13 @@ class _Spectrum(NamedTuple):
     share: Array
 
     @classmethod
-    def of(cls, simplex: Simplex, values: Array) -> "_Spectrum":
-        parts = simplex.parts(simplex.reduced(jnp.moveaxis(values, -1, 0)), None)
+    def of(cls, simplex: Simplex, values: Array, caution: Caution | None = None) -> "_Spectrum":
+        parts = simplex.parts(simplex.reduced(jnp.moveaxis(values, -1, 0)), caution)
         p, free, share = (jnp.moveaxis(part, 0, -1) for part in parts)
         quotients = ratio(p[..., None] - p[..., None, :], values[..., None] - values[..., None, :])
-        both = free[..., None] * free[..., None, :] > 0
-        return cls(p, jnp.where(both, 1, jnp.clip(quotients, 0, 1)), free, share)
+        both = jnp.sqrt(free[..., None] * free[..., None, :])
+        alike = (p[..., None] == p[..., None, :]) | (both == 1)
+        return cls(p, jnp.where(alike, both, jnp.clip(quotients, 0, 1)), free, share)
 
     def change(self, symmetric: Array) -> Array:
         """The derivative, in the basis of the eigenvectors."""
@@ -266,6 +270,27 @@ class _Spectrum(NamedTuple):
         return self.quotients * symmetric - jnp.where(
             eye, (self.share * total[..., None])[..., None], 0
         )
+
+    def by_largest(self, q: Array, rank: int) -> Linear:
+        """The derivative in 4 rank k^2 operations, if only so many eigenvalues carry weight.
+
+        The others share one slope, which is 0 without caution (Zhao, Sun and Toh 2010).
+        """
+        top, rest = q[:, -rank:], self.free[:-rank].mean()
+        # Adding the transpose counts the block of the largest twice.
+        halves = jnp.where(lax.iota(jnp.int32, len(q)) < len(q) - rank, 1, 0.5).astype(q.dtype)
+        quotients = (self.quotients[-rank:] - rest) * halves[None]
+        shared, eye = self.share[:-rank].mean(), jnp.eye(len(q), dtype=bool)
+        shares = (self.share[-rank:] - shared)[:, None] / 2 * top.T
+
+        def derivative(dy: Array) -> Array:
+            turned = _product(top.T, dy, q)
+            total = ((self.free[-rank:] - rest) * diagonal(turned[:, -rank:])).sum()
+            total += rest * diagonal(dy).sum()
+            half = _product(top, _product(quotients * turned, q.T) - total * shares)
+            return half + half.T + rest * dy - jnp.where(eye, total * shared, 0)
+
+        return derivative
 
 
 @dataclasses.dataclass(frozen=True)
@@ -279,10 +304,22 @@ class Eigenvalues(Set):
 
     def project(self, y: Array, caution: Caution | None = None) -> tuple[Array, Linear]:
         values, q = jnp.linalg.eigh(y)
-        spectrum = _Spectrum.of(self.simplex, values)
-        return _product(q * spectrum.p[..., None, :], q.mT), lambda dy: _product(
-            q, spectrum.change(_product(q.mT, dy, q)), q.mT
-        )
+        if caution is not None:
+            guess = (q * _product(caution.guess, q)).sum(-2)
+            caution = caution._replace(guess=jnp.moveaxis(guess, -1, 0))
+        spectrum = _Spectrum.of(self.simplex, values, caution)
+        p, size = _product(q * spectrum.p[..., None, :], q.mT), values.shape[-1]
+
+        def whole(dy: Array) -> Array:
+            return _product(q, spectrum.change(_product(q.mT, dy, q)), q.mT)
+
+        if y.ndim > 2 or size < _LARGE:
+            return p, whole
+        ranks = [size // share for share in _SHARES]
+        ways = [*(spectrum.by_largest(q, rank) for rank in ranks), whole]
+        weighty = ((spectrum.p > 0) | (spectrum.free == 1)).sum()
+        way = (weighty > jnp.asarray(ranks, weighty.dtype)).sum()
+        return p, lambda dy: lax.switch(way, ways, dy)
 
     def shape(self, z: Array) -> Shape:
         return self.simplex.shape(jnp.moveaxis(jnp.linalg.eigvalsh(z), -1, 0))

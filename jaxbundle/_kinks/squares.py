@@ -29,9 +29,7 @@ class Components(NamedTuple):
         count = len(more)
         if self.depth > _DEEPEST:
             raise Unreadable(TOO_DEEP)
-        return _made_of(
-            [self], lambda *a: function(self.stack(*a[count:]), *a[:count]), more
-        )
+        return _made_of([self], lambda *a: function(self.stack(*a[count:]), *a[:count]), more)
 
 
 def _made_of(

@@ -260,15 +260,10 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     """The state with the latest point as its centre, and with the scales that hold there."""
     (x, value, slope), last = state.latest, state.centre.point
     moved, shortened = state.phase > _FRESH, state.share < 1
-    # A wall that was left behind, as that of a root at 0, must not freeze its variable.
-    way, before = jnp.abs(x - problem.x0), jnp.abs(last - problem.x0)
-    fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
     steepest = jnp.maximum(jnp.abs(slope), jnp.abs(local.gradient))
-    steepest = jnp.maximum(fading * state.gauge.steepest, steepest)
-    gauge, units = (
-        state.gauge._replace(steepest=steepest),
-        jnp.maximum(fading * state.units, steepest),
-    )
+    steepest = jnp.maximum(_faded(problem, state, state.gauge.steepest), steepest)
+    gauge = state.gauge._replace(steepest=steepest)
+    units = jnp.maximum(_faded(problem, state, state.units), steepest)
     levels = gauges.accuracy(problem, gauge, x, value, local.gradient)
     taken = norm(units * (x - last))
     radius = search.radius(state.radius, state.share, taken)
@@ -289,6 +284,16 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
         descents=state.descents + fell.astype(jnp.int32),
     )
     return state, _Arrival(moved, ~moved & shortened, shortened, levels)
+
+
+def _faded(problem: Problem, state: State, slopes: Array) -> Array:
+    """Earlier slopes. A wall that is left behind, as that of a root at 0, must not freeze x.
+
+    They fall as the way from x0 grows, until f has varied enough to bear them out along all of it.
+    """
+    way, before = (jnp.abs(at.point - problem.x0) for at in (state.latest, state.centre))
+    fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
+    return jnp.clip(ratio(state.gauge.variation / problem.size, way), fading * slopes, slopes)
 
 
 def _tested(

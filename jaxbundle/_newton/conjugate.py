@@ -55,7 +55,9 @@ def conjugate_gradients(
 
     def unfinished(now: _Iterate) -> Array:
         count = now.products.astype(u.dtype)
-        worth = (count < _FREE) | ((count * now.gain > _WORTH * now.total) & (2 * now.products < limit))
+        worth = (count < _FREE) | (
+            (count * now.gain > _WORTH * now.total) & (2 * now.products < limit)
+        )
         above = now.size > jnp.where(worth, deep * goal, goal)
         return now.convex & above & (now.products < limit)
 

@@ -149,7 +149,9 @@ def _on_face(
     return Step(new, promised, solved, released), count + 1
 
 
-def _solve(problem: Problem, model: Quadratic, system: System, limit: Array | int) -> tuple[Step, Array]:
+def _solve(
+    problem: Problem, model: Quadratic, system: System, limit: Array | int
+) -> tuple[Step, Array]:
     """The step and its products. Constraints that it crosses join the face, and it is redone."""
     x, units, face, *_ = model
     normals = None if problem.rows is None else problem.rows.normals / units[None]

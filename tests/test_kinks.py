@@ -11,11 +11,15 @@ from jax import lax
 from benchmarks.composed import ROWS, TERMS
 from jaxbundle._kinks import sets
 from jaxbundle._kinks.composite import Composite, Source
+from jaxbundle._kinks.permutahedron import Permutahedron
 from jaxbundle._kinks.reading import Unreadable
 from jaxbundle._newton import duals
 from jaxbundle._oracle.program import trace
 
 GROUPS = np.arange(ROWS) % 5
+FALLING = np.linspace(2, 0.5, ROWS)
+ROOTS = np.random.default_rng(2).normal(size=(6, 8, 6))
+MATRICES = ROOTS.mT @ ROOTS
 
 
 def square(z):
@@ -50,6 +54,11 @@ SPELLINGS = {
     "two eigenvalues": lambda z: jnp.linalg.eigvalsh(square(z))[-2:].sum(),
     "spectral radius": lambda z: jnp.abs(jnp.linalg.eigvalsh(square(z))).max(),
     "singular values": lambda z: jnp.linalg.svd(z.reshape(4, 9), compute_uv=False).sum(),
+    "SLOPE": lambda z: jnp.sort(jnp.abs(z))[::-1] @ FALLING,
+    "SLOPE by negation": lambda z: -(FALLING * jnp.sort(-jnp.abs(z))).mean(),
+    "weighted top": lambda z: lax.top_k(z, 3)[0] @ FALLING[:3],
+    "Gini": lambda z: (jnp.sort(square(z), 0) * np.arange(-2, 4)[:, None]).sum(),
+    "Lorenz curve": lambda z: -jnp.cumsum(jnp.sort(z)).sum(),
     "in jit": jax.jit(lambda z: jnp.abs(z).sum()),
     "in checkpoint": jax.checkpoint(lambda z: jnp.abs(z).sum()),
     "in fori_loop": lambda z: lax.fori_loop(0, 3, lambda i, s: s + jnp.abs(z * i).sum(), 0.0),
@@ -101,6 +110,57 @@ def test_a_smooth_function_is_left_as_it_is(fun):
     assert records == [] and value == pytest.approx(float(fun(z)))
 
 
+def smoothed_and_slope(fun, z, width):
+    composite = read(fun)
+
+    @jax.jit
+    def at(z):
+        start = duals.start(composite, jnp.zeros(ROWS))
+        local = duals.expand(composite, start._replace(widths=0 * start.widths + width), z)
+        return local.value, local.gradient, local.cuts
+
+    return at(z)
+
+
+FORMS = {
+    "scaled": lambda z: jnp.sqrt(252 * z[:6] @ MATRICES[0] @ z[:6] / 3),
+    "by rows": lambda z: jnp.sqrt(((square(z) @ MATRICES[0]) * square(z)).sum(1)).sum(),
+    "einsum": lambda z: jnp.sqrt(jnp.einsum("ki,kij,kj->k", square(z), MATRICES, square(z))).sum(),
+    "one vector": lambda z: jax.vmap(lambda q: (z[:6] @ q @ z[:6]) ** 0.5)(MATRICES).sum(),
+    "singular": lambda z: jnp.sqrt(jnp.maximum(z @ (np.ones((ROWS, ROWS)) @ z), 0)),
+    "beside squares": lambda z: jnp.sqrt(z @ (np.arange(ROWS) * z) + z[0] ** 2),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_root_of_a_quadratic_form_is_a_norm(name):
+    fun, z = FORMS[name], np.random.default_rng(0).normal(size=ROWS)
+    assert smoothed_and_slope(fun, z, 1e-7)[0] == pytest.approx(float(fun(z)), rel=1e-6)
+    assert np.abs(smoothed_and_slope(fun, 1e-9 * z, 0.5)[1]).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda z: jnp.sqrt(z @ (np.where(GROUPS == 0, -0.1, 1) * z)),
+        lambda z: jnp.sqrt((square(z) * ((np.eye(6) + 0.05) @ square(z))).sum(1)).sum(),
+        lambda z: jnp.sort(z) @ np.cos(np.arange(ROWS)),
+        lambda z: jnp.sort(jnp.abs(z)) @ FALLING,
+    ],
+    ids=["indefinite", "rows that mix", "wavy weights", "rising weights"],
+)
+def test_data_that_make_a_kink_nonconvex_are_not_misread(fun):
+    z = np.random.default_rng(0).normal(size=ROWS)
+    value, slope, cuts = smoothed_and_slope(fun, z, 1e-7)
+    assert value == pytest.approx(float(fun(z)), abs=1e-5) and not cuts
+    np.testing.assert_allclose(slope, jax.grad(fun)(z), atol=1e-6)
+
+
+def test_a_long_python_sum_under_a_root():
+    composite = read(lambda z: jnp.sqrt(sum((z[k % ROWS] - k) ** 2 for k in range(600))))
+    assert composite.source.reading.kinks == 1
+
+
 def test_a_tangent_is_no_cut_where_a_piece_is_concave():
     composite = read(lambda z: (z**2).sum() - jnp.abs(z[0]))
     z = jnp.ones(ROWS)
@@ -128,6 +188,14 @@ SETS = {
     "simplex": (sets.Simplex(), (6, 4), lambda p: capped(p, 1)),
     "capped": (sets.Simplex(3), (8, 4), lambda p: capped(p, 3)),
     "at most": (sets.Simplex(3, at_most=True), (8, 6), lambda p: capped(p, 3, True)),
+    "sorted L1": (
+        Permutahedron(np.array([[1, 0.6, 0.6, 0.3, 0.2, 0.1]]).T, True),
+        (6, 1),
+        lambda p: [
+            cp.sum_largest(cp.abs(p), k + 1) <= total
+            for k, total in enumerate([1, 1.6, 2.2, 2.5, 2.7, 2.8])
+        ],
+    ),
     "fantope": (
         sets.Eigenvalues(sets.Simplex(2)),
         (5, 5),
@@ -166,3 +234,17 @@ def test_the_derivative_at_a_repeated_eigenvalue():
     np.testing.assert_allclose(p, np.diag([0.5, 0.5, 0]), atol=1e-15)
     expected = [[0, 1, 1 / 6], [1, 0, 1 / 6], [1 / 6, 1 / 6, 0]]
     np.testing.assert_allclose(derivative(dy), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("weighty", [3, 20, 60])
+def test_the_derivative_by_the_eigenvectors_that_carry_weight(weighty):
+    rng, set = np.random.default_rng(0), sets.Eigenvalues(sets.Simplex())
+    a, dy = rng.normal(size=(2, 96, 96))
+    values, q = (
+        np.r_[rng.random(weighty) / weighty, -1 - rng.random(96 - weighty)],
+        np.linalg.qr(a)[0],
+    )
+    y, dy = q * values @ q.T, dy + dy.T
+    change = jax.jit(lambda y, dy: set.project(y)[1](dy))
+    # A stack of matrices takes all eigenvectors.
+    np.testing.assert_allclose(change(y, dy), change(y[None], dy[None])[0], atol=1e-11)

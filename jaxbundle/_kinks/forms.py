@@ -11,8 +11,9 @@ from jax import Array, lax
 from . import chains
 from .graph import Node, Value
 
-# The most entries of the matrices of one node. They are factored at every evaluation.
-_LARGEST = 2048**2
+# The matrices of a node are factored at every evaluation. Beyond the work for one of this size,
+# that would cost more than the rest of a step, and the root is left as it is.
+_LARGEST = 640
 # Rounding can make a singular matrix indefinite. Its diagonal is then raised by eps times the
 # powers of this factor, up to this many times the size of the matrix.
 _RAISE, _ROUNDED = 4, 4
@@ -115,4 +116,4 @@ def form(node: Node) -> Form | None:
         return lax.dot_general(a, b, ((axes, axes), (kept, kept)))
 
     found = Form(left, rights[left.source], contract, node.outputs[0].shape)
-    return found if 0 < math.prod(found.shape) * found.size**2 <= _LARGEST else None
+    return found if 0 < math.prod(found.shape) * found.size**3 <= _LARGEST**3 else None

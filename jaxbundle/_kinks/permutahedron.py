@@ -14,7 +14,7 @@ _TIGHT = 64
 
 
 def _block_means(starts: Array) -> Linear:
-    """What gives each entry of a column the mean of its block. `starts` marks their first entries."""
+    """The map that gives each entry the mean of its block. Blocks run down from the `starts`."""
     rows, columns = starts.shape
     blocks = jnp.cumsum(starts, 0, jnp.int32) - 1 + rows * lax.iota(jnp.int32, columns)[None]
 

@@ -21,7 +21,7 @@ Linear = Callable[[Array], Array]
 _ROUNDS = 64
 # From this size on, a product takes only the eigenvectors of the largest eigenvalues, if one of
 # these shares of them carries all the weight.
-_LARGE, _SHARES = 96, (8, 3)
+_LARGE, _SHARES = 96, (8, 4)
 
 
 def huge(z: Array) -> float:

@@ -23,8 +23,8 @@ _LEAST_REACH = 0.01
 _BLUR = 4
 # An estimate of rounding may be too small by this factor.
 _CANCELLED = 100
-# A probe heeds slopes down to this many eps of the steepest, so one lost in rounding proves nothing.
-# Only in float64 is there room for a limit above rounding, which suits condition numbers to 1e9.
+# A probe heeds slopes down to this many eps of the steepest, so that one which is lost in rounding
+# proves nothing. Only float64 has room for a limit above rounding, for condition numbers to 1e9.
 _FAINT, _FAINTEST = 0.02, 3e-12
 # A symmetry of f is a direction of whole numbers up to this size.
 _GRID = 64

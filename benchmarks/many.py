@@ -1,8 +1,7 @@
-"""`SemismoothNewton` as the variables grow: where it overtakes the bundle, and how it scales."""
+"""`SemismoothNewton` as the variables grow: where it overtakes the bundle; its derivatives."""
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,8 +10,9 @@ import numpy as np
 
 import jaxbundle as jb
 
-from .report import in_new_process, markdown, once, products, seconds
+from .report import markdown, seconds
 
+NEWTON = jb.SemismoothNewton()
 FAMILIES: dict[str, Callable[..., Any]] = {
     "L1 fit": lambda x, a, y: jnp.abs(a @ x - y).sum(),
     "Chebyshev fit": lambda x, a, y: jnp.abs(a @ x - y).max(),
@@ -31,7 +31,7 @@ def crossing() -> str:
             arrays = a, a @ (rng.normal(size=size) / 4) + rng.standard_t(3, 4 * size)
             solves = [
                 functools.partial(jb.minimize, fun, np.zeros(size), arrays, method=method)
-                for method in (jb.ProximalBundle(), jb.SemismoothNewton())
+                for method in (jb.ProximalBundle(), NEWTON)
             ]
             results = [solve(max_evals=5000) for solve in solves]
             times = seconds(*(functools.partial(s, max_evals=5000) for s in solves), rounds=2)
@@ -39,39 +39,6 @@ def crossing() -> str:
             rows[-1].append(f"{' / '.join(calls)}; {times[0] / times[1]:.2g}")
     header = "calls: bundle / Newton; ratio of times"
     return markdown([header, *(f"n = {size}" for size in sizes)], rows)
-
-
-def denoise(side: int) -> None:
-    """Print success, evaluations, products, seconds and peak gigabytes, for a photograph."""
-    from PIL import Image
-    from sklearn.datasets import load_sample_image
-
-    picture = Image.fromarray(load_sample_image("china.jpg")).convert("L").resize((side, side))
-    y = np.asarray(picture) / 255 + 0.1 * np.random.default_rng(0).normal(size=(side, side))
-
-    def fun(x: Any) -> Any:
-        variation = jnp.abs(jnp.diff(x, axis=0)).sum() + jnp.abs(jnp.diff(x, axis=1)).sum()
-        return jnp.sum((x - y) ** 2) / 2 + 0.08 * variation
-
-    results: list[jb.Result] = []
-    jb.minimize(fun, y, max_evals=1)
-    time = once(lambda: results.append(jb.minimize(fun, y)))
-    # `getrusage` would include the peak of the parent process.
-    (result,), peak = (
-        results,
-        int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]),
-    )
-    print(int(result.success), int(result.nfev), products(result), time, peak / 2**20)
-
-
-def images() -> str:
-    rows = []
-    for side in (316, 1000):
-        code = f"from benchmarks.many import denoise; denoise({side})"
-        success, nfev, count, time, peak = in_new_process(code)
-        rows.append([side**2, bool(success), int(nfev), int(count), time, 1e3 * time / count, peak])
-    header = ["pixels", "success", "evaluations", "products", "seconds", "ms a product", "peak GB"]
-    return markdown(header, rows)
 
 
 def _penalized(x: Any, a: Any, y: Any, weight: Any, width: int) -> Any:
@@ -94,7 +61,7 @@ def _proximal_gradient(a: Any, y: Any, weight: float, width: int, x: Any) -> np.
 @functools.partial(jax.jit, static_argnums=0)
 def _along(width: int, a: Any, point: Any, direction: Any) -> Any:
     def solve(y: Any, weight: Any) -> Any:
-        return jb.minimize(_penalized, jnp.zeros(a.shape[1]), (a, y, weight, width)).x
+        return jb.minimize(_penalized, jnp.zeros(a.shape[1]), (a, y, weight, width), method=NEWTON).x
 
     return jax.jvp(solve, point, direction)
 

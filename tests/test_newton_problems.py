@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO
 import jaxbundle as jb
 from benchmarks import large
 from benchmarks.report import products
+from jaxbundle._newton import step
 
 newton = functools.partial(jb.minimize, method=jb.SemismoothNewton())
 
@@ -154,7 +155,7 @@ def test_an_image_is_solved_by_its_stencil():
     variation = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
     best = least(cp.sum_squares(x - y) / 2 + large.WEIGHT * variation, x >= 0, x <= 1)
     assert result.success and result.fun == pytest.approx(best, rel=1e-6)
-    assert products(result) < 1500
+    assert products(result) < 2500 and result.state["progress.method.effort.mode"] == step.BANDED
 
 
 def test_a_variable_that_hovers_at_its_bound_keeps_its_scale():

@@ -61,7 +61,9 @@ def _proximal_gradient(a: Any, y: Any, weight: float, width: int, x: Any) -> np.
 @functools.partial(jax.jit, static_argnums=0)
 def _along(width: int, a: Any, point: Any, direction: Any) -> Any:
     def solve(y: Any, weight: Any) -> Any:
-        return jb.minimize(_penalized, jnp.zeros(a.shape[1]), (a, y, weight, width), method=NEWTON).x
+        return jb.minimize(
+            _penalized, jnp.zeros(a.shape[1]), (a, y, weight, width), method=NEWTON
+        ).x
 
     return jax.jvp(solve, point, direction)
 

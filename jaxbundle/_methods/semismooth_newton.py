@@ -349,32 +349,26 @@ def _newton_step(
     problem: Problem, state: State, local: Local, arrival: _Arrival, gap: Gap, probing: Array
 ) -> State:
     """Propose a Newton step. As a probe it ends the solve if it finds nothing to gain."""
-    x, face, limits = state.centre.point, state.centre.face, jnp.finfo(state.radius.dtype)
-    levels = arrival.levels
-    horizon = proofs.horizon(problem, gap, _units(state.gauge.steepest), levels.aim)
-    units = jnp.where(probing, levels.aim / horizon, state.units)
-    residual = norm(face.gradient / units)
-    # In a probe's units, a slope of 1 gains the aim at the horizon.
-    shift = jnp.where(probing, 1 / levels.aim, residual / state.radius)
-    accuracy = jnp.where(probing, jnp.clip(ratio(1.0, residual), problem.eps, _FINE), _ROUGH)
-    model = step.Quadratic(x, units, face, jnp.maximum(shift, limits.tiny**0.5), accuracy, probing)
+    face, levels = state.centre.face, arrival.levels
+    model = _model(problem, state, gap, levels.aim, probing)
     found, retry, effort = step.newton(problem, local.product, model, state.effort)
     duals = dual.guessed(state.duals, local, found.direction, ~arrival.shortened)
 
     allowed = _allowed(state, levels)
-    enough = jnp.maximum(_PROMISE * levels.aim, allowed)
-    confirms = (found.promised + found.released * levels.aim <= enough) & ~retry
-    confirms &= dual.largest_move(duals, local) <= _STEADY
-    proved = probing & confirms & (found.solved | (gap.proof.gap <= allowed))
-    # No step need go further than it takes to change f by its whole size.
-    share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
+    modest = found.promised <= jnp.maximum(_PROMISE * levels.aim, allowed)
+    # What is left of a symmetry after it was taken out is rounding, which no solve gets below.
+    solved = found.solved | (state.phase == _AGAIN) | (gap.proof.gap <= allowed)
+    steady = dual.largest_move(duals, local) <= _STEADY
+    proved = probing & modest & solved & steady & ~retry
     symmetric, rest = lax.cond(
         probing & ~proved,
         lambda: proofs.without_symmetry(
-            problem, local, face, found.direction, units, levels.magnitude
+            problem, local, face, found.direction, model.units, levels.magnitude
         ),
-        lambda: (probing & ~probing, face),
+        lambda: (probing & False, face),
     )
+    # No step need go further than it takes to change f by its whole size.
+    share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
     return state._replace(
         phase=jnp.where(proved, _FRESH, jnp.where(symmetric, _AGAIN, _SEARCH)).astype(jnp.int32),
         centre=state.centre._replace(face=select(symmetric, rest, face)),
@@ -384,6 +378,19 @@ def _newton_step(
         steps=state.steps + 1,
         status=first_status((proved, Status.CONVERGED)),
     )
+
+
+def _model(problem: Problem, state: State, gap: Gap, aim: Array, probing: Array) -> step.Quadratic:
+    """The quadratic of a step within the radius, or of a probe that looks as far as the horizon."""
+    x, face = state.centre.point, state.centre.face
+    horizon = proofs.horizon(problem, gap, _units(state.gauge.steepest), aim)
+    units = jnp.where(probing, aim / horizon, state.units)
+    residual = norm(face.gradient / units)
+    # In a probe's units, a slope of 1 gains the aim at the horizon.
+    shift = jnp.where(probing, 1 / aim, residual / state.radius)
+    shift = jnp.maximum(shift, jnp.finfo(x.dtype).tiny ** 0.5)
+    accuracy = jnp.where(probing, jnp.clip(ratio(1.0, residual), problem.eps, _FINE), _ROUGH)
+    return step.Quadratic(x, units, face, shift, accuracy, probing, gap.blur / units)
 
 
 def _watched(watches: Watches, gap: Array, gauge: gauges.Gauge, levels: gauges.Accuracy) -> Watches:

@@ -45,6 +45,7 @@ class Gap(NamedTuple):
     doubtful: Array  # its further fall, far away or by slopes of rounding, which a probe must judge
     rounding: Array  # by how much the rounding of x may raise f
     noise: Array  # the rounding error inside f
+    blur: Array  # that of its slopes
     reach: Array
     proof: Proof
 
@@ -109,7 +110,8 @@ def measure(
     bend = jnp.abs(dot(jitter, last_bits))
     # The noise of the value has two bounds, for squares and for kinks.
     noise = jnp.minimum(jnp.sqrt(bend * size), problem.eps * dot(units, jnp.abs(x)))
-    clear = jnp.maximum(steepness - _noise(problem, exact, jitter, face, units), 0)
+    blur = _noise(problem, exact, jitter, face, units)
+    clear = jnp.maximum(steepness - blur, 0)
     # After a start at the solution all slopes seen are tiny, and the reach is absurd.
     near = jnp.minimum(reach, jnp.maximum(jnp.abs(x - problem.x0), 1 + jnp.abs(x)))
     sloping = dot(clear, jnp.minimum(face.room, near)) + face.error
@@ -121,4 +123,4 @@ def measure(
     dropped = jnp.where(walls, steepness * face.room, 0).sum() + face.error
     minorant = Minorant(x, local.value - dropped, jnp.where(walls, 0, face.residual))
     proof = Proof(minorant, error + sloping + doubtful, local.cuts)
-    return Gap(error, sloping, doubtful, at_kinks.sum() + bend, noise, reach, proof)
+    return Gap(error, sloping, doubtful, at_kinks.sum() + bend, noise, blur, reach, proof)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Problem
 from .._core.stored import stored
 from . import grid, systems
@@ -24,7 +24,7 @@ DENSE_LIMIT = 2048
 _PRODUCTS = 500
 # Scaling costs ten products, so it starts once a step has needed several times as many.
 _SLOW = 50
-# The most times that a step is found anew because it crossed a constraint.
+# The most times that a step is found anew because it crossed a constraint, or let one go.
 _PASSES = 4
 # The most products that refine the solution by a factor, which misses only a few weak directions.
 _REFINEMENTS = 24
@@ -45,13 +45,26 @@ class Quadratic(NamedTuple):
     shift: Array
     accuracy: Array  # the share of the residual that may be left
     probing: Array  # the step is to confirm a stop
+    noise: Array  # the rounding of the gradient
 
 
 class Step(NamedTuple):
     direction: Array
     promised: Array  # the fall of the tangent to the model's least point within the face
     solved: Array  # whether that point was found to the accuracy asked for
-    released: Array  # the force with which the model there pulls away from the face's constraints
+
+
+class _Pass(NamedTuple):
+    """What one solve within a face hands to the next."""
+
+    best: Step
+    face: Face
+    u: Array
+    fixed: Array
+    held: Array  # the rows that are met as equations
+    products: Array
+    widened: Array  # the times that constraints were let go
+    narrowed: Array  # the times that crossed ones were added
 
 
 class WithinRows(NamedTuple):
@@ -87,9 +100,12 @@ def within_rows(inverse: Linear, normals: Array, held: Array) -> WithinRows:
 
 def _on_face(
     model: Quadratic, system: System, limit: Array | int, normals: Array | None, start: Any
-) -> tuple[Step, Array]:
-    """Minimize the model from a point, with some variables fixed and some rows held."""
-    (x, units, face, shift, accuracy, probing), (u, fixed, held) = model, start
+) -> tuple[Step, Array, Face]:
+    """Minimize the model from a point, with some variables fixed and some rows held.
+
+    Returns the step, its products, and the face that a probe should try next.
+    """
+    (x, units, face, shift, accuracy, probing, noise), (u, fixed, held, pinned) = model, start
     gradient, room = face.residual / units, face.room * units
     # With this curvature alone, a variable would stop right on its bound (Coleman and Li 1996).
     walls = jnp.where(face.fixed, 0, ratio(jnp.abs(gradient), room))
@@ -130,54 +146,80 @@ def _on_face(
     solved &= jnp.isfinite(goal) & (
         rows is not None or ((steepest != 0) | (gradient == 0) | fixed).all()
     )
-    promised, released = jnp.abs(dot(gradient, new)), jnp.zeros_like(shift)
+    step = Step(new, jnp.abs(dot(gradient, new)), solved)
     if u is None:
-        return Step(new, promised, solved, released), count
+        return step, count, face
 
-    def release() -> Array:
-        last, pull = gradient + curved(new), jnp.zeros_like(shift)
+    def relaxed() -> Face:
+        """The face without the constraints that the model's least point does not clearly press."""
+        force, rest, forces = gradient + curved(new), face.residual, face.multipliers
         if rows is not None and normals is not None:
-            taken = rows.multipliers(last)
-            last -= dot(taken, normals)
-            pull += norm(dot(jnp.maximum(taken - face.multipliers, 0), normals))
-        pressed = fixed | (jnp.abs(new) > room)
-        return pull + norm(
-            jnp.where(pressed, jnp.minimum(jnp.sign(gradient) * (last - walls * new), 0), 0)
-        )
+            taken = rows.multipliers(force)
+            force -= dot(taken, normals)
+            pressed = (forces - taken) * (normals**2).sum(1) > dot(jnp.abs(normals), noise)
+            rest -= units * dot(jnp.where(pressed, 0, forces), normals)
+            forces = jnp.where(pressed, forces, 0)
+        stays = pinned | (jnp.sign(gradient) * (force - walls * new) > noise)
+        room = jnp.where(stays, face.room, jnp.inf)
+        return Face(rest, room, face.fixed & stays, forces, face.slack)
 
-    released = lax.cond(probing, release, lambda: released)
-    return Step(new, promised, solved, released), count + 1
+    return step, count + 1, lax.cond(probing, relaxed, lambda: face)
 
 
 def _solve(
     problem: Problem, model: Quadratic, system: System, limit: Array | int
 ) -> tuple[Step, Array]:
-    """The step and its products. Constraints that it crosses join the face, and it is redone."""
+    """The step and its products. Constraints that it crosses join the face, and it is redone.
+
+    A probe first lets go of those whose force is lost in rounding, since a valley may leave them.
+    """
     x, units, face, *_ = model
     normals = None if problem.rows is None else problem.rows.normals / units[None]
     if problem.box is None and normals is None:
-        return _on_face(model, system, limit, None, (None, face.fixed, None))
+        return _on_face(model, system, limit, None, (None, face.fixed, None, None))[:2]
     lower, upper = (-jnp.inf, jnp.inf) if problem.box is None else problem.box
     lower, upper, gradient = (lower - x) * units, (upper - x) * units, face.residual / units
 
-    def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, (u, fixed, held), count, passes, _ = carry
-        found, more = _on_face(model, system, limit, normals, (u, fixed, held))
-        u = found.direction
+    def one_pass(now: _Pass) -> _Pass:
+        start = now.u, now.fixed, now.held, lower == upper
+        found, more, wider = _on_face(model._replace(face=now.face), system, limit, normals, start)
+        u, bounding = found.direction, now.narrowed == 0
+        changes = (
+            (wider.room != now.face.room).any(),
+            (wider.multipliers != now.face.multipliers).any(),
+        )
+        loose = bounding & (changes[0] | changes[1])
+        widens = loose & (now.widened < _PASSES)
         inside = jnp.clip(u, lower, upper)
-        crossed = jnp.zeros_like(held) if normals is None else dot(normals, u) > face.slack
-        again = (inside != u).any() | (crossed & ~held).any()
+        crossed = now.held & False if normals is None else dot(normals, u) > face.slack
+        again = (inside != u).any() | (crossed & ~now.held).any()
         falls = dot(gradient, u) < face.error
-        # Later passes are within smaller faces, so only the first one bounds the fall.
-        best = select(passes == 0, found, best._replace(direction=jnp.where(falls, u, best[0])))
-        start = inside, fixed | (inside != u), held | crossed
-        return best, start, count + more, passes + 1, again & falls
+        # Passes within narrower faces do not bound the fall.
+        later = now.best._replace(direction=jnp.where(falls, u, now.best.direction))
+        best = select(bounding, found._replace(solved=found.solved & ~loose), later)
+        now = now._replace(best=best, products=now.products + more)
+        return select(
+            widens,
+            now._replace(
+                face=wider,
+                u=u,
+                fixed=wider.fixed,
+                held=wider.multipliers > 0,
+                widened=now.widened + 1,
+            ),
+            now._replace(
+                u=inside,
+                fixed=now.fixed | (inside != u),
+                held=now.held | crossed,
+                narrowed=jnp.where(again & falls, now.narrowed + 1, _PASSES),
+            ),
+        )
 
     u = jnp.where(face.fixed, -jnp.sign(gradient) * face.room * units, 0)
-    blank = Step(u, model.shift, model.probing, model.shift)
-    start = blank, (u, face.fixed, face.multipliers > 0), counter(), counter(), (u == u).any()
-    end = lax.while_loop(lambda carry: carry[4] & (carry[3] < _PASSES), one_pass, start)
-    return end[0], end[2]
+    blank, held = Step(u, model.shift, model.probing), face.multipliers > 0
+    start = _Pass(blank, face, u, face.fixed, held, counter(), counter(), counter())
+    end = lax.while_loop(lambda now: now.narrowed < _PASSES, one_pass, start)
+    return end.best, end.products
 
 
 def newton(

@@ -308,7 +308,10 @@ def _tested(
     centre = state.centre._replace(noise=search.NOISE * (levels.rounding + gap.noise))
     state = state._replace(centre=centre, proof=proof, watches=watches)
     passes = gap.error + gap.sloping <= _allowed(state, levels)
-    return state, gap, passes & (gap.rounding <= _TOLERABLE * levels.acceptable)
+    passes &= gap.rounding <= _TOLERABLE * levels.acceptable
+    # The point with the lowest value is returned, and it may owe that to the noise of f.
+    lowest = value <= state.gauge.lowest + levels.acceptable
+    return state, gap, passes & (lowest | (gap.noise <= _TOLERABLE * levels.acceptable))
 
 
 def _resting(state: State) -> Array:
@@ -351,7 +354,7 @@ def _newton_step(
     """Propose a Newton step. As a probe it ends the solve if it finds nothing to gain."""
     face, levels = state.centre.face, arrival.levels
     model = _model(problem, state, gap, levels.aim, probing)
-    found, retry, effort = step.newton(problem, local.product, model, state.effort)
+    found, effort = step.newton(problem, local.product, model, state.effort)
     duals = dual.guessed(state.duals, local, found.direction, ~arrival.shortened)
 
     allowed = _allowed(state, levels)
@@ -359,7 +362,7 @@ def _newton_step(
     # What is left of a symmetry after it was taken out is rounding, which no solve gets below.
     solved = found.solved | (state.phase == _AGAIN) | (gap.proof.gap <= allowed)
     steady = dual.largest_move(duals, local) <= _STEADY
-    proved = probing & modest & solved & steady & ~retry
+    proved = probing & modest & solved & steady
     symmetric, rest = lax.cond(
         probing & ~proved,
         lambda: proofs.without_symmetry(

@@ -86,17 +86,12 @@ def without_symmetry(
     return flat, face._replace(residual=residual)
 
 
-def _noise(problem: Problem, exact: Minorant, jitter: Array, face: Face, units: Array) -> Array:
+def _noise(problem: Problem, exact: Minorant, jitter: Array, units: Array) -> Array:
     """The slopes that rounding accounts for. `jitter` is the effect of rounding x."""
-    x, size = exact.point, jnp.abs(jitter)
+    size = jnp.abs(jitter)
     # The signs of the jitter may cancel in some entries.
     size += jnp.minimum(units * (size / units).mean(), _CANCELLED * size)
-    noise = _BLUR * (size + problem.eps * jnp.abs(exact.slope))
-    if problem.box is None:
-        return noise
-    # Beside a bound, the last bits of x may change a slope that is real, as that of a root.
-    behind = jnp.where(face.residual > 0, problem.box.upper - x, x - problem.box.lower)
-    return jnp.where(behind > _CANCELLED * problem.eps * jnp.abs(x), noise, 0)
+    return _BLUR * (size + problem.eps * jnp.abs(exact.slope))
 
 
 def measure(
@@ -110,7 +105,7 @@ def measure(
     bend = jnp.abs(dot(jitter, last_bits))
     # The noise of the value has two bounds, for squares and for kinks.
     noise = jnp.minimum(jnp.sqrt(bend * size), problem.eps * dot(units, jnp.abs(x)))
-    blur = _noise(problem, exact, jitter, face, units)
+    blur = _noise(problem, exact, jitter, units)
     clear = jnp.maximum(steepness - blur, 0)
     # After a start at the solution all slopes seen are tiny, and the reach is absurd.
     near = jnp.minimum(reach, jnp.maximum(jnp.abs(x - problem.x0), 1 + jnp.abs(x)))

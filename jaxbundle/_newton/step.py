@@ -224,11 +224,8 @@ def _solve(
 
 def newton(
     problem: Problem, hessian: Linear, model: Quadratic, effort: Effort
-) -> tuple[Step, Array, Effort]:
-    """The step in x, and whether a better way to solve for it is left to try.
-
-    The system is solved in the cheapest way that has not yet proved too slow.
-    """
+) -> tuple[Step, Effort]:
+    """The step in x. It is solved for in the cheapest way that has not yet proved too slow."""
     x, units, size, seed = model.x, model.units, problem.size, effort.products
 
     def product(u: Array) -> Array:
@@ -274,4 +271,4 @@ def newton(
     mode = jnp.where(slow | stuck, mode + 1, jnp.where(scaling, SCALED, mode))
     count += jnp.where(coloured, counter(stencil.colours + 1), 0)
     effort = Effort(jnp.where(retry, DENSE, mode), effort.products + count)
-    return step._replace(direction=step.direction / units), retry, effort
+    return step._replace(direction=step.direction / units), effort

@@ -79,8 +79,11 @@ def test_a_start_in_a_valley(dtype, size, limits):
 
 
 def test_a_valley_that_conjugate_gradients_do_not_find():
-    x0, args, optima, _ = valleys(12, 80, spread=4)
-    assert successes("float64", squares, x0, args, optima)[1] > 0.7
+    x0, (a, y), _, _ = valleys(12, 80, spread=1.5)
+    left, sizes, right = np.linalg.svd(a, full_matrices=False)
+    sizes[:, -1] = np.logspace(-9, -7, 12)
+    args = left * sizes[:, None] @ right, y
+    assert successes("float64", squares, 0 * x0, args, least_squares(*args)[1])[1] > 0.7
 
 
 def test_float32_proves_least_squares_with_redundant_columns():

@@ -10,7 +10,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import jaxbundle as jb
-from benchmarks import large
+from benchmarks import constrained_derivatives, large
 from benchmarks.report import products
 from jaxbundle._newton import step
 
@@ -170,3 +170,12 @@ def test_a_variable_that_hovers_at_its_bound_keeps_its_scale():
     best = least(costs @ x, cover @ x >= 1, x >= 0, x <= 1)
     assert result.success and result.fun == pytest.approx(-best, rel=1e-6)
     assert result.state["progress.method.units"].min() > 1e-3
+
+
+@pytest.mark.parametrize("kind", ["bounds", "rising"])
+def test_derivatives_under_limits_are_right_even_after_a_rough_solve(kind):
+    kind, method = constrained_derivatives.KINDS[kind], jb.SemismoothNewton()
+    fine, rough = (
+        np.array([*constrained_derivatives.errors(kind, method, 8, tol=tol)]) for tol in (1e-7, 0.1)
+    )
+    assert fine.max() < 1e-6 and not (rough > 1e-6).any()

@@ -172,7 +172,7 @@ def _verified(
         slope, p, _ = conditions(data, trial.clip(problem, x), multipliers)
         new = _Solution(trial.clip(problem, x), multipliers, *_met(problem, at, x, slope))
         same = (new.face.fixed == face.fixed).all() & (new.held == at.held).all()
-        missed = jnp.abs(p - multipliers).max(initial=0) + 0 * norm(x)
+        missed = jnp.abs(p - multipliers).max(initial=0).astype(x.dtype) + 0 * norm(x)
         return new, p, same, missed, rounds + 1
 
     def unfinished(carry: tuple[Any, ...]) -> Array:

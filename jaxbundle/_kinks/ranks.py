@@ -163,7 +163,7 @@ class Weighted(NamedTuple):
     def read(self, z: Array, *constants: Array) -> tuple[Array, Array]:
         """The entries in columns, and the weights of their ranks from the largest down."""
         ordered, like = self.ordered, self.chain.source.aval
-        given = jax.grad(self.chain)(jnp.zeros(like.shape, like.dtype), *constants)
+        given = jax.grad(lambda s: self.chain(s, *constants))(jnp.zeros(like.shape, like.dtype))
         z, given = (
             gathered(a, (ordered.axis,)).reshape(a.shape[ordered.axis], -1) for a in (z, given)
         )

@@ -244,7 +244,8 @@ def _at_centre(problem: Problem, state: State, local: Local, zeros: Array) -> St
     # The driver moves the next point a hair off x0.
     again = state._replace(phase=counter(_FRESH), direction=jnp.zeros_like(state.direction))
     state = select(first & passes, again, state)
-    unproved = state.proof._replace(gap=jnp.finfo(gap.error.dtype).max, cuts=False)
+    largest = jnp.full_like(gap.error, jnp.finfo(gap.error.dtype).max)
+    unproved = state.proof._replace(gap=largest, cuts=jnp.asarray(False))
     state = state._replace(proof=select(first, unproved, state.proof))
     stalled = jnp.minimum(state.watches.closing.idle, state.watches.falling.idle) > _PATIENCE
     return state._replace(

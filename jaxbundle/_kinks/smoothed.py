@@ -18,7 +18,7 @@ from . import curvature, squares
 from .graph import Value
 from .reading import Loop, Reading, Step
 from .rules import Rewrite
-from .sets import Caution, Interval, Set, clipped
+from .sets import Caution, Interval, Set, clipped, huge
 
 
 class Site(NamedTuple):
@@ -144,8 +144,8 @@ class _Tape:
     def support(self, set: Set, z: Array) -> Array:
         # Missing data may be NaN, and masked later. They go into the value and nowhere else.
         missing = lax.stop_gradient(jnp.where(z == z, 0, z))
-        site, z = self._next(), clipped(jnp.where(z == z, z, 0))
-        fixed = lax.stop_gradient(z)
+        site, fixed = self._next(), lax.stop_gradient(clipped(jnp.where(z == z, z, 0)))
+        z = jnp.where(jnp.abs(z) <= huge(z), z, fixed)  # one mask, since each product applies it
         shape = set.shape(fixed)
         if site is None:
             width = jnp.finfo(z.dtype).eps ** 0.5 * jnp.where(shape.spread > 0, shape.spread, 1)
@@ -154,8 +154,11 @@ class _Tape:
             width = site.width.astype(z.dtype)
             y = site.multiplier + set.reduced(z) / width
             p, derivative = set.project(lax.stop_gradient(y), site.caution)
+            # A set that moves changes the value by the shift of its face along the normal y - p.
+            moved = set.moves and set.inner(lax.stop_gradient(y - p), p - lax.stop_gradient(p))
             p += derivative(y - lax.stop_gradient(y))
             value = _envelope(set)(p, z, site.multiplier, width)
+            value = value + width * moved if set.moves else value
         gap = shape.value - lax.stop_gradient(value)
         pinned = set.pinned(p) if self._pins else None
         self.records.append(Record(z, p, gap, shape.margin, shape.spread, pinned))

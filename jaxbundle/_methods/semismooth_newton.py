@@ -248,7 +248,8 @@ def _at_centre(problem: Problem, state: State, local: Local, zeros: Array) -> St
     # The driver moves the next point a hair off x0.
     again = state._replace(phase=counter(_FRESH), direction=jnp.zeros_like(state.direction))
     state = select(first & passes, again, state)
-    unproved = state.proof._replace(gap=jnp.finfo(gap.error.dtype).max, cuts=False)
+    largest = jnp.full_like(gap.error, jnp.finfo(gap.error.dtype).max)
+    unproved = state.proof._replace(gap=largest, cuts=jnp.asarray(False))
     state = state._replace(proof=select(first, unproved, state.proof))
     stalled = jnp.minimum(state.watches.closing.idle, state.watches.falling.idle) > _PATIENCE
     return state._replace(
@@ -264,15 +265,10 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     """The state with the latest point as its centre, and with the scales that hold there."""
     (x, value, slope), last = state.latest, state.centre.point
     moved, shortened = state.phase > _FRESH, state.share < 1
-    # A wall that was left behind, as that of a root at 0, must not freeze its variable.
-    way, before = jnp.abs(x - problem.x0), jnp.abs(last - problem.x0)
-    fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
     steepest = jnp.maximum(jnp.abs(slope), jnp.abs(local.gradient))
-    steepest = jnp.maximum(fading * state.gauge.steepest, steepest)
-    gauge, units = (
-        state.gauge._replace(steepest=steepest),
-        jnp.maximum(fading * state.units, steepest),
-    )
+    steepest = jnp.maximum(_faded(problem, state, state.gauge.steepest), steepest)
+    gauge = state.gauge._replace(steepest=steepest)
+    units = jnp.maximum(_faded(problem, state, state.units), steepest)
     levels = gauges.accuracy(problem, gauge, x, value, local.gradient)
     taken = norm(units * (x - last))
     radius = search.radius(state.radius, state.share, taken)
@@ -295,6 +291,16 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     return state, _Arrival(moved, ~moved & shortened, shortened, levels)
 
 
+def _faded(problem: Problem, state: State, slopes: Array) -> Array:
+    """Earlier slopes. A wall that is left behind, as that of a root at 0, must not freeze x.
+
+    They fall as the way from x0 grows, until f has varied enough to bear them out along all of it.
+    """
+    way, before = (jnp.abs(at.point - problem.x0) for at in (state.latest, state.centre))
+    fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
+    return jnp.clip(ratio(state.gauge.variation / problem.size, way), fading * slopes, slopes)
+
+
 def _tested(
     problem: Problem, state: State, local: Local, levels: gauges.Accuracy
 ) -> tuple[State, Gap, Array]:
@@ -307,7 +313,10 @@ def _tested(
     centre = state.centre._replace(noise=search.NOISE * (levels.rounding + gap.noise))
     state = state._replace(centre=centre, proof=proof, watches=watches)
     passes = gap.error + gap.sloping <= _allowed(state, levels)
-    return state, gap, passes & (gap.rounding <= _TOLERABLE * levels.acceptable)
+    passes &= gap.rounding <= _TOLERABLE * levels.acceptable
+    # The point with the lowest value is returned, and it may owe that to the noise of f.
+    lowest = value <= state.gauge.lowest + levels.acceptable
+    return state, gap, passes & (lowest | (gap.noise <= _TOLERABLE * levels.acceptable))
 
 
 def _resting(state: State) -> Array:
@@ -348,32 +357,26 @@ def _newton_step(
     problem: Problem, state: State, local: Local, arrival: _Arrival, gap: Gap, probing: Array
 ) -> State:
     """Propose a Newton step. As a probe it ends the solve if it finds nothing to gain."""
-    x, face, limits = state.centre.point, state.centre.face, jnp.finfo(state.radius.dtype)
-    levels = arrival.levels
-    horizon = proofs.horizon(problem, gap, _units(state.gauge.steepest), levels.aim)
-    units = jnp.where(probing, levels.aim / horizon, state.units)
-    residual = norm(face.gradient / units)
-    # In a probe's units, a slope of 1 gains the aim at the horizon.
-    shift = jnp.where(probing, 1 / levels.aim, residual / state.radius)
-    accuracy = jnp.where(probing, jnp.clip(ratio(1.0, residual), problem.eps, _FINE), _ROUGH)
-    model = step.Quadratic(x, units, face, jnp.maximum(shift, limits.tiny**0.5), accuracy, probing)
-    found, retry, effort = step.newton(problem, local.product, model, state.effort)
+    face, levels = state.centre.face, arrival.levels
+    model = _model(problem, state, gap, levels.aim, probing)
+    found, effort = step.newton(problem, local.product, model, state.effort)
     duals = dual.guessed(state.duals, local, found.direction, ~arrival.shortened)
 
     allowed = _allowed(state, levels)
-    enough = jnp.maximum(_PROMISE * levels.aim, allowed)
-    confirms = (found.promised + found.released * levels.aim <= enough) & ~retry
-    confirms &= dual.largest_move(duals, local) <= _STEADY
-    proved = probing & confirms & (found.solved | (gap.proof.gap <= allowed))
-    # No step need go further than it takes to change f by its whole size.
-    share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
+    modest = found.promised <= jnp.maximum(_PROMISE * levels.aim, allowed)
+    # What is left of a symmetry after it was taken out is rounding, which no solve gets below.
+    solved = found.solved | (state.phase == _AGAIN) | (gap.proof.gap <= allowed)
+    steady = dual.largest_move(duals, local) <= _STEADY
+    proved = probing & modest & solved & steady
     symmetric, rest = lax.cond(
         probing & ~proved,
         lambda: proofs.without_symmetry(
-            problem, local, face, found.direction, units, levels.magnitude
+            problem, local, face, found.direction, model.units, levels.magnitude
         ),
         lambda: (probing & ~probing, face),
     )
+    # No step need go further than it takes to change f by its whole size.
+    share = jnp.where(probing, jnp.minimum(ratio(levels.magnitude, found.promised), 1), 1)
     return state._replace(
         phase=jnp.where(proved, _FRESH, jnp.where(symmetric, _AGAIN, _SEARCH)).astype(jnp.int32),
         centre=state.centre._replace(face=select(symmetric, rest, face)),
@@ -383,6 +386,19 @@ def _newton_step(
         steps=state.steps + 1,
         status=first_status((proved, Status.CONVERGED)),
     )
+
+
+def _model(problem: Problem, state: State, gap: Gap, aim: Array, probing: Array) -> step.Quadratic:
+    """The quadratic of a step within the radius, or of a probe that looks as far as the horizon."""
+    x, face = state.centre.point, state.centre.face
+    horizon = proofs.horizon(problem, gap, _units(state.gauge.steepest), aim)
+    units = jnp.where(probing, aim / horizon, state.units)
+    residual = norm(face.gradient / units)
+    # In a probe's units, a slope of 1 gains the aim at the horizon.
+    shift = jnp.where(probing, 1 / aim, residual / state.radius)
+    shift = jnp.maximum(shift, jnp.finfo(x.dtype).tiny ** 0.5)
+    accuracy = jnp.where(probing, jnp.clip(ratio(1.0, residual), problem.eps, _FINE), _ROUGH)
+    return step.Quadratic(x, units, face, shift, accuracy, probing, gap.blur / units)
 
 
 def _watched(watches: Watches, gap: Array, gauge: gauges.Gauge, levels: gauges.Accuracy) -> Watches:

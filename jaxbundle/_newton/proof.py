@@ -23,8 +23,8 @@ _LEAST_REACH = 0.01
 _BLUR = 4
 # An estimate of rounding may be too small by this factor.
 _CANCELLED = 100
-# A probe heeds slopes down to this many eps of the steepest, so one lost in rounding proves nothing.
-# Only in float64 is there room for a limit above rounding, which suits condition numbers to 1e9.
+# A probe heeds slopes down to this many eps of the steepest, so that one which is lost in rounding
+# proves nothing. Only float64 has room for a limit above rounding, for condition numbers to 1e9.
 _FAINT, _FAINTEST = 0.02, 3e-12
 # A symmetry of f is a direction of whole numbers up to this size.
 _GRID = 64
@@ -45,6 +45,7 @@ class Gap(NamedTuple):
     doubtful: Array  # its further fall, far away or by slopes of rounding, which a probe must judge
     rounding: Array  # by how much the rounding of x may raise f
     noise: Array  # the rounding error inside f
+    blur: Array  # that of its slopes
     reach: Array
     proof: Proof
 
@@ -85,17 +86,12 @@ def without_symmetry(
     return flat, face._replace(residual=residual)
 
 
-def _noise(problem: Problem, exact: Minorant, jitter: Array, face: Face, units: Array) -> Array:
+def _noise(problem: Problem, exact: Minorant, jitter: Array, units: Array) -> Array:
     """The slopes that rounding accounts for. `jitter` is the effect of rounding x."""
-    x, size = exact.point, jnp.abs(jitter)
+    size = jnp.abs(jitter)
     # The signs of the jitter may cancel in some entries.
     size += jnp.minimum(units * (size / units).mean(), _CANCELLED * size)
-    noise = _BLUR * (size + problem.eps * jnp.abs(exact.slope))
-    if problem.box is None:
-        return noise
-    # Beside a bound, the last bits of x may change a slope that is real, as that of a root.
-    behind = jnp.where(face.residual > 0, problem.box.upper - x, x - problem.box.lower)
-    return jnp.where(behind > _CANCELLED * problem.eps * jnp.abs(x), noise, 0)
+    return _BLUR * (size + problem.eps * jnp.abs(exact.slope))
 
 
 def measure(
@@ -109,7 +105,8 @@ def measure(
     bend = jnp.abs(dot(jitter, last_bits))
     # The noise of the value has two bounds, for squares and for kinks.
     noise = jnp.minimum(jnp.sqrt(bend * size), problem.eps * dot(units, jnp.abs(x)))
-    clear = jnp.maximum(steepness - _noise(problem, exact, jitter, face, units), 0)
+    blur = _noise(problem, exact, jitter, units)
+    clear = jnp.maximum(steepness - blur, 0)
     # After a start at the solution all slopes seen are tiny, and the reach is absurd.
     near = jnp.minimum(reach, jnp.maximum(jnp.abs(x - problem.x0), 1 + jnp.abs(x)))
     sloping = dot(clear, jnp.minimum(face.room, near)) + face.error
@@ -121,4 +118,4 @@ def measure(
     dropped = jnp.where(walls, steepness * face.room, 0).sum() + face.error
     minorant = Minorant(x, local.value - dropped, jnp.where(walls, 0, face.residual))
     proof = Proof(minorant, error + sloping + doubtful, local.cuts)
-    return Gap(error, sloping, doubtful, at_kinks.sum() + bend, noise, reach, proof)
+    return Gap(error, sloping, doubtful, at_kinks.sum() + bend, noise, blur, reach, proof)

@@ -80,7 +80,8 @@ def norm(a: Array) -> Array:
 
 def ratio(a: Array | float, b: Array, otherwise: Array | float = 0.0) -> Array:
     """`a / b`, or `otherwise` where b is zero."""
-    return jnp.where(b != 0, a / jnp.where(b != 0, b, 1), otherwise)
+    defined = b != 0
+    return jnp.where(defined, a / jnp.where(defined, b, 1), otherwise)
 
 
 def select(condition: Array, yes: T, no: T) -> T:

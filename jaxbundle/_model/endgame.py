@@ -46,12 +46,12 @@ class Endgame(NamedTuple):
         return self.probing | (self.futile > 0)
 
     @property
-    def probed(self) -> Array:
-        return self.probes >= _PROBES
-
-    @property
     def suspicious(self) -> Array:
         return self.futile >= _SUSPECT
+
+    def probed(self, more: int) -> Array:
+        """Whether enough probes have failed: the usual few, and `more` before a confirmation."""
+        return self.probes >= jnp.where(self.confirming, _PROBES, _PROBES + more)
 
     def fatigue(self, problem: Problem) -> Array:
         """The futile calls, as a share of those after which the solve gives up."""

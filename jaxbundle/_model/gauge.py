@@ -78,6 +78,16 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array, slopes
     return jnp.maximum(way, jnp.minimum(far, limit))
 
 
+def steepness(problem: Problem, gauge: Gauge, value: Array, nearby: Array) -> Array:
+    """How large the terms of a subgradient may be, given the slopes `nearby`, where f is one aim up.
+
+    Near a smooth minimizer the terms cancel to about the root of `tol`, but their rounding stays.
+    """
+    # Where f has varied by less than its size, a parabola is steeper than any slope seen.
+    unseen = jnp.sqrt(jnp.maximum(ratio(jnp.abs(value), gauge.variation), 1))
+    return jnp.maximum(nearby, jnp.minimum(gauge.steepest * unseen, nearby / jnp.sqrt(problem.tol)))
+
+
 def least_reach(
     problem: Problem, point: Array, magnitude: Array, local: Array, slopes: Array
 ) -> Array:

@@ -20,7 +20,7 @@ from . import bundle as bundles
 from . import endgame as endgames
 from . import gauge as gauges
 from . import planes as pieces
-from . import stopping, subproblem
+from . import resolution, stopping, subproblem
 from . import vicinity as vicinities
 from .bundle import Bundle
 from .endgame import Endgame
@@ -116,33 +116,36 @@ def accuracy(problem: Problem, model: Model) -> Accuracy:
     return gauges.accuracy(problem, model.gauge, *model.centre)
 
 
-def reach(problem: Problem, model: Model) -> Array:
-    size, slopes = accuracy(problem, model).magnitude, bundles.sizes(model.bundle, model.centre)
-    return gauges.reach(problem, model.gauge, model.centre.point, size, slopes)
+class Scales(NamedTuple):
+    """The sizes around the centre by which the stopping test measures."""
+
+    levels: Accuracy
+    reach: Array  # how far a minimizer may lie, along each coordinate
+    blur: Array  # how much of a value may be rounding
 
 
-def _blur(problem: Problem, model: Model) -> Array:
-    """How much of a value may be rounding. Terms as large as the slopes times the reach may cancel
-    inside f, and neither a small value nor a small x shows that.
-    """
-    extent = jnp.abs(model.centre.point) + reach(problem, model)
-    terms = dot(bundles.sizes(model.bundle, model.centre), extent)
-    return 2 * problem.eps * (accuracy(problem, model).magnitude + terms)
+def scales(problem: Problem, model: Model) -> Scales:
+    centre, levels = model.centre, accuracy(problem, model)
+    sizes = bundles.sizes(model.bundle, centre)
+    reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude, sizes)
+    # Terms as large as the slopes times the reach may cancel inside f, and neither a small value
+    # nor a small x shows that.
+    steepness = gauges.steepness(problem, model.gauge, centre.value, sizes)
+    terms = (sizes * reach + steepness * jnp.abs(centre.point)).sum()
+    return Scales(levels, reach, 2 * problem.eps * (levels.magnitude + terms))
 
 
 def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
     """The cuts relative to the centre, convexified unless f is known to be convex."""
-    return _convexified(problem, model, noise)[0]
+    return _convexified(problem, model, noise + scales(problem, model).blur)[0]
 
 
 def _convexified(
-    problem: Problem, model: Model, noise: float, held: Array | None = None
+    problem: Problem, model: Model, uncertainty: Array, held: Array | None = None
 ) -> tuple[Planes, Array | None]:
-    (point, value, _), slack = model.centre, 2 * (noise + _blur(problem, model))
-    value = value if model.parts is None else model.parts
-    return pieces.linear(
-        model.bundle, point, value, slack, None if problem.convex else model.eta, held
-    )
+    value = model.centre.value if model.parts is None else model.parts
+    eta = None if problem.convex else model.eta
+    return pieces.linear(model.bundle, model.centre.point, value, 2 * uncertainty, eta, held)
 
 
 def candidate(
@@ -166,12 +169,13 @@ def propose(
     `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
     """
     held = carried.eta if carried is not None and carried.factor.large else None
-    cuts, eta = _convexified(problem, model, noise, held)
+    levels, _, blur = around = scales(problem, model)
+    cuts, eta = _convexified(problem, model, noise + blur, held)
     if guesses is not None:
         cuts = select(*guesses, cuts)
     if carried is not None and eta is not None:
         carried = carried.unless(eta != carried.eta)._replace(eta=eta)
-    test = _test(problem, model, cuts, noise)
+    test = _test(problem, model, cuts, around, noise)
     search = _search(problem, model, cuts, metric, jnp.where(t > 0, t, 1), carried, test)
     step, verdict = search.step, search.verdict
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
@@ -179,12 +183,21 @@ def propose(
         zeros = jnp.zeros_like(carried.move)
         carried = Carried(search.work.factor, zeros, zeros, carried.eta)
 
-    optimal = model.endgame.accepts(verdict, test.aim, accuracy(problem, model))
+    optimal = model.endgame.accepts(verdict, test.aim, levels)
     if guesses is not None:
         optimal &= ~guesses[0]
     holds = verdict.bound <= test.aim
-    fraction, futile = _shortened(problem, model, step, holds, test.aim, noise)
-    model = _scrutinized(problem, model, optimal, noise)
+    finding = _examined(problem, model, cuts, step, levels, optimal, noise)
+    optimal &= finding.sound
+    fraction, futile = _shortened(problem, model, step, holds, test.aim, levels, noise)
+    futile, move = futile | ~finding.sound, fraction * step.direction
+    if finding.direction is not None:
+        # Each direction deserves one call.
+        futile = jnp.where(finding.exploring, model.probes > problem.size, futile)
+        aside = model.endgame.daring(t) * finding.direction
+        aside *= _fraction(problem, model, aside, not problem.convex)
+        move = jnp.where(finding.exploring, aside, move)
+    model = _scrutinized(problem, model, optimal, finding.exploring, levels, noise)
     recheck = model.unwanted.any()
     stalled = ~recheck & (model.endgame.fatigue(problem) >= 1)
     status = first_status(
@@ -194,21 +207,23 @@ def propose(
     )
     endgame = model.endgame.proposed((search.t > t) & (t > 0), holds, futile, recheck)
     candidate = Candidate(
-        point=model.centre.point + jnp.where(recheck, 0, fraction * step.direction),
+        point=model.centre.point + jnp.where(recheck, 0, move),
         decrease=fraction * step.decrease,
         slope=step.slope,
         error=step.error,
         t=jnp.where(t > 0, search.t, 0),
         fraction=fraction,
-        recheck=recheck,
+        recheck=recheck | finding.exploring,
         status=status,
     )
     return model._replace(endgame=endgame), candidate, carried
 
 
-def _test(problem: Problem, model: Model, cuts: Planes, noise: float) -> stopping.Test:
-    point, levels, endgame = model.centre.point, accuracy(problem, model), model.endgame
-    aim, way = levels.aim, reach(problem, model)
+def _test(
+    problem: Problem, model: Model, cuts: Planes, around: Scales, noise: float
+) -> stopping.Test:
+    (levels, way, blur), point, endgame = around, model.centre.point, model.endgame
+    aim = levels.aim
     if vicinities.needed(problem, noise):
         # A point that is nearly optimal for a convexified or noisy function is less so for f.
         finer = jnp.maximum(aim / 10, jnp.minimum(aim, 100 * levels.rounding))
@@ -222,8 +237,12 @@ def _test(problem: Problem, model: Model, cuts: Planes, noise: float) -> stoppin
     least = functools.partial(gauges.least_reach, problem, point, levels.magnitude, model.local)
     # The cuts may meet above a minimum of 0 by their rounding alone.
     value = model.centre.value
-    floor = jnp.where(value <= _blur(problem, model), jnp.maximum(value, 0), 0)
-    return stopping.Test(cuts.slopes, aim, floor, way, least, problem.eps, endgame.probed)
+    floor = jnp.where(value <= blur, jnp.maximum(value, 0), 0)
+    # A failed probe closes one direction, and a valley may be the last that is left. So a bundle
+    # that can enclose the centre goes on until it does, or until every direction has had its probe.
+    enclosing = noise == 0 and model.bundle.capacity > problem.size
+    probed = endgame.probed(problem.size if enclosing else 0)
+    return stopping.Test(cuts.slopes, aim, floor, way, least, problem.eps, probed)
 
 
 def _search(
@@ -243,15 +262,20 @@ def _search(
 
 
 def _shortened(
-    problem: Problem, model: Model, step: Step, holds: Array, aim: Array, noise: float
+    problem: Problem,
+    model: Model,
+    step: Step,
+    holds: Array,
+    aim: Array,
+    levels: Accuracy,
+    noise: float,
 ) -> tuple[Array, Array]:
     """The share of the step to take, and whether a call there is futile."""
     wary, endgame = vicinities.needed(problem, noise), model.endgame
-    length = jnp.sqrt(dot(step.direction, step.direction))
-    fraction, leaves = _fraction(problem, model, length, wary), jnp.asarray(False)
+    fraction, leaves = _fraction(problem, model, step.direction, wary), jnp.asarray(False)
     if wary:
         fraction, leaves = vicinities.shorten(endgame.vicinity, step, fraction, holds)
-    visible = jnp.where(model.local, aim / 10, 0) + accuracy(problem, model).rounding
+    visible = jnp.where(model.local, aim / 10, 0) + levels.rounding
     grain = 2 * problem.eps * jnp.abs(model.centre.point)
     futile = (
         (step.decrease < jnp.maximum(16 * step.rounding, stopping.FLAT * aim))
@@ -261,21 +285,41 @@ def _shortened(
     return fraction, futile | leaves
 
 
-def _scrutinized(problem: Problem, model: Model, optimal: Array, noise: float) -> Model:
+def _examined(
+    problem: Problem,
+    model: Model,
+    cuts: Planes,
+    step: Step,
+    levels: Accuracy,
+    optimal: Array,
+    noise: float,
+) -> resolution.Finding:
+    """What rounding may hide from a test that has passed. A confirmation only adds to that test."""
+    if noise > 0:
+        return resolution.Finding(jnp.asarray(True), jnp.asarray(False), None)
+    due = optimal & ~model.local
+    return resolution.examine(
+        problem, model.bundle, model.centre, model.gauge, cuts.errors, step, levels, due
+    )
+
+
+def _scrutinized(
+    problem: Problem, model: Model, optimal: Array, exploring: Array, levels: Accuracy, noise: float
+) -> Model:
     """With the cuts marked on which a stop must not lean: that at x0, and distant ones."""
     bundle, endgame = model.bundle, model.endgame
     unwanted = optimal & bundles.doubted(bundle, problem.tol) & (bundle.cuts.doubt > 0)
     if vicinities.needed(problem, noise):
-        size = accuracy(problem, model).magnitude
-        radius = vicinities.natural_radius(problem, bundle, model.centre, size, noise)
+        radius = vicinities.natural_radius(problem, bundle, model.centre, levels.magnitude, noise)
+        stall = endgame.suspicious & ~exploring
         vicinity, distant = vicinities.confine(
-            endgame.vicinity, bundle, model.centre, radius, optimal, endgame.suspicious
+            endgame.vicinity, bundle, model.centre, radius, optimal, stall
         )
         endgame, unwanted = endgame._replace(vicinity=vicinity), unwanted | distant
     return model._replace(endgame=endgame, unwanted=unwanted)
 
 
-def _fraction(problem: Problem, model: Model, length: Array, wary: bool) -> Array:
+def _fraction(problem: Problem, model: Model, step: Array, wary: bool) -> Array:
     """The share of the step that may be taken.
 
     A nonconvex f may fall without limit beyond a local minimum, and a noisy slope may promise
@@ -284,7 +328,7 @@ def _fraction(problem: Problem, model: Model, length: Array, wary: bool) -> Arra
     x = model.centre.point
     size = jnp.sqrt(jnp.maximum(jnp.maximum(dot(x, x), dot(problem.x0, problem.x0)), 1))
     radius = jnp.minimum(model.radius, (1 if wary else 1000) * size)
-    return jnp.minimum(ratio(radius, length, 1), 1)
+    return jnp.minimum(ratio(radius, jnp.sqrt(dot(step, step)), 1), 1)
 
 
 def repeats(problem: Problem, model: Model, candidate: Candidate, last: Candidate) -> Array:
@@ -303,7 +347,8 @@ def observe(
     problem: Problem, model: Model, answer: Answer, descent: Array, noise: float = 0.0
 ) -> Model:
     """Add the answer's cut, and move the centre to it on a descent step."""
-    old, levels, blur = model.centre, accuracy(problem, model), _blur(problem, model)
+    old, levels = model.centre, accuracy(problem, model)
+    blur = 0.0 if problem.convex else scales(problem, model).blur
     step, aim = answer.point - old.point, jnp.maximum(levels.aim, noise)
     gain = jnp.where(descent, old.value - answer.value, 0)
     wider = model.radius * jnp.where(descent, 4, 1.5)

@@ -108,7 +108,7 @@ class Scalar:
         hardly sees the aggregate there, and so never brings it to zero.
         """
         model = state.model
-        levels, reach = models.accuracy(problem, model), models.reach(problem, model)
+        levels, reach, _ = models.scales(problem, model)
         reach = jnp.where(model.gauge.steepest > 0, reach, 1e-3 * reach.max())
         # In units of f the products of slopes are near 1 again.
         reach = ratio(reach, levels.magnitude, 1)

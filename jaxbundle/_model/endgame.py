@@ -23,7 +23,7 @@ from .gauge import Accuracy
 from .stopping import Verdict
 from .vicinity import Vicinity
 
-# The failed probes that a stop needs.
+# The failed probes that a stop needs at least.
 _PROBES = 2
 # Futile calls after which: the test settles for what `tol` strictly promises; the search dares a
 # larger t; the test settles for the least; distant cuts are suspected of causing the stall.
@@ -49,9 +49,8 @@ class Endgame(NamedTuple):
     def suspicious(self) -> Array:
         return self.futile >= _SUSPECT
 
-    def probed(self, more: int) -> Array:
-        """Whether enough probes have failed: the usual few, and `more` before a confirmation."""
-        return self.probes >= jnp.where(self.confirming, _PROBES, _PROBES + more)
+    def probed(self, more: int = 0) -> Array:
+        return self.probes >= _PROBES + more
 
     def fatigue(self, problem: Problem) -> Array:
         """The futile calls, as a share of those after which the solve gives up."""

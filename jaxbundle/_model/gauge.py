@@ -78,14 +78,14 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array, slopes
     return jnp.maximum(way, jnp.minimum(far, limit))
 
 
-def steepness(problem: Problem, gauge: Gauge, value: Array, nearby: Array) -> Array:
-    """How large the terms of a subgradient may be, given the slopes `nearby`, where f is one aim up.
+def steepness(gauge: Gauge, value: Array, nearby: Array, most: Array | float) -> Array:
+    """How large the terms of a subgradient may be: from the slopes `nearby` to `most` times those.
 
-    Near a smooth minimizer the terms cancel to about the root of `tol`, but their rounding stays.
+    Near a minimizer the terms may cancel, but their rounding stays.
     """
     # Where f has varied by less than its size, a parabola is steeper than any slope seen.
     unseen = jnp.sqrt(jnp.maximum(ratio(jnp.abs(value), gauge.variation), 1))
-    return jnp.maximum(nearby, jnp.minimum(gauge.steepest * unseen, nearby / jnp.sqrt(problem.tol)))
+    return jnp.maximum(nearby, jnp.minimum(gauge.steepest * unseen, most * nearby))
 
 
 def least_reach(

@@ -32,6 +32,12 @@ from .subproblem import Carried, Planes, Step
 _TOLERANCE, _ROUGHEST = 0.025, 0.5
 # What is left after one call of the concavity seen before it.
 _FADING = 0.8
+# After failed probes, G may keep eps to this power of the slopes. That is less than a valley with a
+# condition number of 1e8 leaves in float64.
+_UNCANCELLED = 0.6
+# A slope may once have been seen that is steeper than those nearby by up to eps to minus this
+# power, and still count as a term inside f. A steeper one was a wall, as of a root at 0.
+_WALL = 0.75
 
 
 @stored("point decrease slope error t fraction recheck status")
@@ -130,7 +136,7 @@ def scales(problem: Problem, model: Model) -> Scales:
     reach = gauges.reach(problem, model.gauge, centre.point, levels.magnitude, sizes)
     # Terms as large as the slopes times the reach may cancel inside f, and neither a small value
     # nor a small x shows that.
-    steepness = gauges.steepness(problem, model.gauge, centre.value, sizes)
+    steepness = gauges.steepness(model.gauge, centre.value, sizes, problem.eps**-_WALL)
     terms = (sizes * reach + steepness * jnp.abs(centre.point)).sum()
     return Scales(levels, reach, 2 * problem.eps * (levels.magnitude + terms))
 
@@ -238,11 +244,13 @@ def _test(
     # The cuts may meet above a minimum of 0 by their rounding alone.
     value = model.centre.value
     floor = jnp.where(value <= blur, jnp.maximum(value, 0), 0)
-    # A failed probe closes one direction, and a valley may be the last that is left. So a bundle
-    # that can enclose the centre goes on until it does, or until every direction has had its probe.
-    enclosing = noise == 0 and model.bundle.capacity > problem.size
-    probed = endgame.probed(problem.size if enclosing else 0)
-    return stopping.Test(cuts.slopes, aim, floor, way, least, problem.eps, probed)
+    probed, uncancelled = endgame.probed(), jnp.full_like(value, jnp.inf)
+    if noise == 0 and model.bundle.capacity > problem.size:
+        # A valley may be the last direction that the probes find. So a bundle that can enclose the
+        # centre must do so, unless it confirms a test that has asked for that already.
+        probed = jnp.where(model.local, probed, endgame.probed(problem.size))
+        uncancelled = jnp.where(model.local, uncancelled, problem.eps**_UNCANCELLED)
+    return stopping.Test(cuts.slopes, aim, floor, way, least, problem.eps, probed, uncancelled)
 
 
 def _search(

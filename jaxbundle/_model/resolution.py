@@ -61,7 +61,7 @@ def examine(
     slopes = jnp.abs(bundle.cuts.slope)
     sizes = dot(step.weights, slopes)
     nearby = jnp.maximum((shares[:, None] * slopes).max(0), sizes + jnp.abs(centre.slope))
-    steepness = gauges.steepness(problem, gauge, centre.value, nearby)
+    steepness = gauges.steepness(gauge, centre.value, nearby, lax.rsqrt(problem.tol))
     # Whether the rounding of the values is below what is to be proved.
     sharp = problem.eps * jnp.sqrt(((steepness * x) ** 2).sum()) <= tolerated
     # A point that f cannot tell from the origin says nothing of the size of a minimizer.

@@ -31,15 +31,18 @@ class Test(NamedTuple):
     reach: Array
     least_reach: Callable[[Array], Array]
     eps: float
-    probed: Array
+    probed: Array  # enough probes have failed
+    uncancelled: Array  # the share of the slopes that G may then keep
 
     def verdict(self, step: Step) -> Verdict:
         """The reach is a guess, so a stop takes failed probes too, unless G is zero to rounding."""
         sizes, slope = dot(step.weights, jnp.abs(self.slopes)), jnp.abs(step.slope)
         reach = jnp.maximum(self.reach, self.least_reach(sizes))
-        bound = (jnp.maximum(step.error, self.least_error) + dot(slope, reach)) / _BOUND
+        fall = dot(slope, reach)
+        bound = (jnp.maximum(step.error, self.least_error) + fall) / _BOUND
         exact = (slope <= 100 * self.eps * sizes).all()
-        return Verdict(bound, (bound <= self.aim) & (exact | self.probed))
+        small = fall / self.uncancelled <= dot(sizes, reach)
+        return Verdict(bound, (bound <= self.aim) & (exact | (self.probed & small)))
 
 
 class Search(NamedTuple):

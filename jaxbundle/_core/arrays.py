@@ -14,6 +14,8 @@ T = TypeVar("T")
 LIBRARY = 4096
 # Up to this many multiplications, fusing the loop gains more than the library does.
 _MEDIUM = 400_000
+# From this many entries on, a copy of a matrix costs more than a loop over its rows.
+LARGE = 50_000
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -26,6 +28,22 @@ def dot(a: Array, b: Array) -> Array:
         if a.size * b.shape[1] < _MEDIUM and jax.default_backend() == "cpu":
             return lax.map(lambda row: dot(row, b), a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def by_rows(matrix: Array) -> bool:
+    """Whether to go through this matrix in a loop over its rows, which needs no copy of it."""
+    return matrix.size >= LARGE and jax.default_backend() == "cpu"
+
+
+def dot_of_sizes(weights: Array, matrix: Array) -> Array:
+    """`weights @ abs(matrix)`."""
+    if not by_rows(matrix):
+        return dot(weights, jnp.abs(matrix))
+
+    def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + row[0] * jnp.abs(row[1]), None
+
+    return lax.scan(add, 0 * weights[0] * matrix[0], (weights, matrix))[0]
 
 
 def gram(columns: Array) -> Array:
@@ -100,6 +118,24 @@ def when(condition: Array, change: Callable[[T], T], tree: T) -> T:
     return lax.while_loop(
         lambda carry: carry[0], lambda carry: (~carry[0], change(carry[1])), (condition, tree)
     )[1]
+
+
+def in_place(needed: Array, change: Callable[[Array], Array], matrix: Array) -> Array:
+    """`change(matrix)`, which must do nothing unless it is `needed`. A large one is not copied."""
+    return when(needed, change, matrix) if by_rows(matrix) else change(matrix)
+
+
+def seldom(condition: Array, change: Callable[[T], T], tree: T) -> T:
+    """`when` for a change that is rare and dear. XLA would lift out of the loop, and always run,
+    whatever part of it does not depend on the tree; but it lifts nothing out of a `cond`.
+    """
+    if sum(leaf.size for leaf in jax.tree.leaves(tree)) < LIBRARY:
+        return when(condition, change, tree)
+
+    def guarded(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return ~carry[0], lax.cond(carry[0], change, lambda tree: tree, carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], guarded, (condition, tree))[1]
 
 
 def indicator(mask: Array, like: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import dot, norm, outer, ratio, select
+from .._core.arrays import dot, in_place, norm, outer, ratio, select
 from .base import Dense, Diagonal, Metric
 
 Factored = TypeVar("Factored", Dense, Diagonal)
@@ -77,8 +77,10 @@ def bounded_bfgs(
     row = move * ratio(1, jnp.sqrt(dot(move, move)) * jnp.sqrt(curvature))
     row = jnp.where(valid, row - change * ratio(1, curvature), 0)
     u = dot(metric.factor, move)
-    partner = dot(metric.factor, row + dot(row, row) / 2 * move)
-    return Dense(metric.factor + outer(u, row)), u, partner
+    # Reading the old factor any later than this would make XLA copy it.
+    factor = in_place(valid, lambda factor: factor + outer(u, row), metric.factor)
+    along = row + dot(row, row) / 2 * move
+    return Dense(factor), u, dot(factor, along) - dot(row, along) * u
 
 
 def dfp(metric: Dense, u: Array, v: Array) -> Dense:

@@ -10,7 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import dot, entry, indicator, nearly_argmin, ratio, when, with_entry
+from .._core.arrays import (
+    by_rows,
+    dot,
+    dot_of_sizes,
+    entry,
+    indicator,
+    nearly_argmin,
+    ratio,
+    when,
+    with_entry,
+)
 from .._core.problem import Answer, Minorant
 from .._core.stored import stored
 from .._qp import Groups
@@ -94,10 +104,15 @@ def errors(bundle: Bundle, centre: Array, value: Array) -> tuple[Array, Array]:
     keep the rounding of the largest values ever seen. With terms, `value` has one entry for each.
     """
     cuts = bundle.cuts
-    terms = cuts.slope * (centre[None, :] - cuts.point)
     rise = bundle.own(value) - cuts.value
-    size = jnp.abs(rise) + jnp.abs(terms).sum(1)
-    return rise - terms.sum(1), jnp.finfo(value.dtype).eps * size
+
+    def sums(cut: tuple[Array, Array]) -> tuple[Array, Array]:
+        terms = cut[0] * (centre - cut[1])
+        return terms.sum(), jnp.abs(terms).sum()
+
+    each = cuts.slope, cuts.point
+    total, size = lax.map(sums, each) if by_rows(cuts.slope) else jax.vmap(sums)(each)
+    return rise - total, jnp.finfo(value.dtype).eps * (jnp.abs(rise) + size)
 
 
 def average(bundle: Bundle, stacked: Any) -> Any:
@@ -121,7 +136,7 @@ def aggregate(bundle: Bundle, centre: Array, value: Array) -> Minorant:
 
 def sizes(bundle: Bundle, centre: Minorant) -> Array:
     """How steep f is around the centre, along each coordinate."""
-    return jnp.abs(centre.slope) + dot(bundle.weights, jnp.abs(bundle.cuts.slope))
+    return jnp.abs(centre.slope) + dot_of_sizes(bundle.weights, bundle.cuts.slope)
 
 
 def doubted(bundle: Bundle, tol: Array) -> Array:

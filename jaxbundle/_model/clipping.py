@@ -32,7 +32,7 @@ class Clipped(NamedTuple):
     room: Box
     metric: Metric
 
-    def start(self, t: Array, weights: Array, normals: Array, factor: _qp.Factor | None) -> Work:
+    def start(self, t: Array, weights: Array, normals: Array, factor: _qp.AnyFactor | None) -> Work:
         zeros, zero = jnp.zeros_like(self.room.lower), jnp.zeros_like(t)
         return Work(Step(zeros, zeros, zero, zero, zero, weights, normals), jnp.asarray(False))
 

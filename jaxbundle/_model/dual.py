@@ -41,7 +41,7 @@ class Step(NamedTuple):
 class Dual(Protocol):
     """A subproblem for any t. Its work in progress has the flag `finished`."""
 
-    def start(self, t: Array, weights: Array, normals: Array, factor: _qp.Factor | None) -> Any:
+    def start(self, t: Array, weights: Array, normals: Array, factor: _qp.AnyFactor | None) -> Any:
         """From the multipliers of an earlier subproblem."""
 
     def advance(self, t: Array, work: Any) -> Any: ...
@@ -91,7 +91,7 @@ class Direct(NamedTuple):
         return _qp.Program(self.vectors, errors / t, groups, used, self.tolerance)
 
     def start(
-        self, t: Array, weights: Array, normals: Array, factor: _qp.Factor | None
+        self, t: Array, weights: Array, normals: Array, factor: _qp.AnyFactor | None
     ) -> _qp.Solution:
         return _qp.start(self.program(t), self.stack.joined(weights, normals), factor)
 

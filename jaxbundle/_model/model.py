@@ -186,8 +186,7 @@ def propose(
     step, verdict = search.step, search.verdict
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
     if carried is not None:
-        zeros = jnp.zeros_like(carried.move)
-        carried = Carried(search.work.factor, zeros, zeros, carried.eta)
+        carried = carried.after(search.work.factor)
 
     optimal = model.endgame.accepts(verdict, test.aim, levels)
     if guesses is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, entry, indicator, outer, ratio
+from .._core.arrays import counter, dot, dot_of_sizes, entry, indicator, outer, ratio
 from .._core.problem import Minorant, Problem
 from . import gauge as gauges
 from .bundle import Bundle
@@ -52,41 +52,56 @@ def examine(
     due: Array,
 ) -> Finding:
     """Examine the cuts, which have these errors, if that is `due`. Otherwise they count as sound."""
-    x, tolerated = jnp.abs(centre.point), _TOLERATED * levels.acceptable
+    tolerated, value = _TOLERATED * levels.acceptable, centre.value
     # f would not come down to 0 by chance, so that value is taken for the minimum.
-    due &= (centre.value < 0) | (centre.value > tolerated) | (gauge.first_value <= 0)
-    # On a parabola the slope grows as the root of the error. Far away f may be any steeper.
+    due &= (value < 0) | (value > tolerated) | (gauge.first_value <= 0)
+    directed = problem.eps > _FINE and problem.size < min(bundle.capacity, _MOST_VARIABLES + 1)
+    no, zeros = jnp.asarray(False), jnp.zeros_like(centre.point)
+
+    def find() -> Finding:
+        x, sizes = jnp.abs(centre.point), dot_of_sizes(step.weights, bundle.cuts.slope)
+        nearby = jnp.maximum(_nearby(bundle, errors, levels), sizes + jnp.abs(centre.slope))
+        steepness = gauges.steepness(gauge, value, nearby, lax.rsqrt(problem.tol))
+        # Whether the rounding of the values is below what is to be proved.
+        sharp = (ratio(problem.eps * steepness * x, tolerated) ** 2).sum() <= 1
+        # A point that f cannot tell from the origin says nothing of the size of a minimizer.
+        extent = x + indicator(dot(sizes, x) <= levels.magnitude, x)
+        lost = problem.eps * sizes * extent
+        if not directed:
+            hidden = ratio(jnp.abs(step.slope) * extent + lost, tolerated)
+            return Finding(sharp & (dot(hidden, hidden) <= 1), no, None)
+        found = _by_direction(problem, bundle, centre, step, steepness, lost <= tolerated, levels)
+        return Finding(sharp & found.sound, sharp & found.exploring, found.direction)
+
+    return lax.cond(due, find, lambda: Finding(~no, no, zeros if directed else None))
+
+
+def _nearby(bundle: Bundle, errors: Array, levels: Accuracy) -> Array:
+    """The slopes where f is one aim up. On a parabola they grow as the root of the error."""
     telling = bundle.used & (errors <= _FAR * levels.magnitude)
-    shares = jnp.where(telling, jnp.sqrt(levels.aim / (errors + levels.aim)), 0)
-    slopes = jnp.abs(bundle.cuts.slope)
-    sizes = dot(step.weights, slopes)
-    nearby = jnp.maximum((shares[:, None] * slopes).max(0), sizes + jnp.abs(centre.slope))
-    steepness = gauges.steepness(gauge, centre.value, nearby, lax.rsqrt(problem.tol))
-    # Whether the rounding of the values is below what is to be proved.
-    sharp = problem.eps * jnp.sqrt(((steepness * x) ** 2).sum()) <= tolerated
-    # A point that f cannot tell from the origin says nothing of the size of a minimizer.
-    extent = x + indicator(dot(sizes, x) <= levels.magnitude, x)
-    lost = problem.eps * sizes * extent
-    if problem.eps < _FINE or problem.size >= min(bundle.capacity, _MOST_VARIABLES + 1):
-        hidden = jnp.sqrt(((jnp.abs(step.slope) * extent + lost) ** 2).sum())
-        return Finding(~due | (sharp & (hidden <= tolerated)), jnp.asarray(False), None)
+    shares = jnp.where(telling, jnp.sqrt(ratio(levels.aim, errors + levels.aim)), 0)
+    return (shares[:, None] * jnp.abs(bundle.cuts.slope)).max(0)
 
-    def by_direction() -> Finding:
-        units = ratio(1, steepness)
-        rows = jnp.where(bundle.used[:, None], bundle.cuts.slope, 0)
-        factor = _ellipsoid(problem, centre.point, rows, step, steepness, levels.magnitude)
-        factor = _without_symmetries(
-            factor, rows * units[None, :], steepness, lost <= tolerated, problem.eps
-        )
-        left, resolved = dot(step.slope * units, factor), _resolved(factor, problem.eps)
-        widths = (factor**2).sum(1)
-        axis = dot(indicator(widths == widths.max(), x), factor)
-        length = ratio(_EXPLORED * levels.magnitude, widths.max())
-        downhill = jnp.where(dot(left, axis) > 0, -length, length) * dot(factor, axis) * units
-        return Finding(resolved & (dot(left, left) <= _UNCANCELLED**2), ~resolved, downhill)
 
-    undue = Finding(~due, jnp.asarray(False), jnp.zeros_like(x))
-    return lax.cond(due & sharp, by_direction, lambda: undue)
+def _by_direction(
+    problem: Problem,
+    bundle: Bundle,
+    centre: Minorant,
+    step: Step,
+    steepness: Array,
+    harmless: Array,
+    levels: Accuracy,
+) -> Finding:
+    """Whether the cuts resolve every direction, and if not, a step along the flattest."""
+    units, slopes = ratio(1, steepness), jnp.where(bundle.used[:, None], bundle.cuts.slope, 0)
+    factor = _ellipsoid(problem, centre.point, slopes, step, steepness, levels.magnitude)
+    factor = _without_symmetries(factor, slopes * units[None, :], steepness, harmless, problem.eps)
+    left, resolved = dot(step.slope * units, factor), _resolved(factor, problem.eps)
+    widths = (factor**2).sum(1)
+    axis = dot(indicator(widths == widths.max(), units), factor)
+    length = ratio(_EXPLORED * levels.magnitude, widths.max())
+    downhill = jnp.where(dot(left, axis) > 0, -length, length) * dot(factor, axis) * units
+    return Finding(resolved & (dot(left, left) <= _UNCANCELLED**2), ~resolved, downhill)
 
 
 def _ellipsoid(

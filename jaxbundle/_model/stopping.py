@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import blank, counter, dot, ratio
+from .._core.arrays import blank, counter, dot, dot_of_sizes, ratio
 from .dual import Dual, Step
 
 # In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which
@@ -36,7 +36,7 @@ class Test(NamedTuple):
 
     def verdict(self, step: Step) -> Verdict:
         """The reach is a guess, so a stop takes failed probes too, unless G is zero to rounding."""
-        sizes, slope = dot(step.weights, jnp.abs(self.slopes)), jnp.abs(step.slope)
+        sizes, slope = dot_of_sizes(step.weights, self.slopes), jnp.abs(step.slope)
         reach = jnp.maximum(self.reach, self.least_reach(sizes))
         fall = dot(slope, reach)
         bound = (jnp.maximum(step.error, self.least_error) + fall) / _BOUND

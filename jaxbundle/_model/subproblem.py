@@ -38,6 +38,11 @@ class Carried(NamedTuple):
         """Marked to be rebuilt, after any other change of W or of the members' slopes."""
         return self._replace(factor=self.factor._replace(fits=self.factor.fits & ~stale))
 
+    def after(self, factor: _qp.AnyFactor) -> "Carried":
+        """With the factor at which a subproblem has ended, and no change of W yet."""
+        zeros = jnp.zeros_like(self.move)
+        return Carried(factors.widened(factor, self.factor), zeros, zeros, self.eta)
+
 
 def carried(problem: Problem, metric: Metric, capacity: int) -> Carried | None:
     """The first factor to carry; None if this kind of subproblem has none that lasts."""
@@ -47,16 +52,15 @@ def carried(problem: Problem, metric: Metric, capacity: int) -> Carried | None:
     return Carried(factors.blank(count, problem.size, zeros.dtype), zeros, zeros, zeros[0])
 
 
-def revised(dual: Dual, carried: Carried | None) -> _qp.Factor | None:
+def revised(dual: Dual, carried: Carried | None) -> _qp.AnyFactor | None:
     """The factor for this subproblem."""
     if carried is None:
         return None
     assert isinstance(dual, Direct)
+    factor = factors.narrowed(carried.factor, dual.stack.groups.count)
     if not isinstance(dual.rows.metric, Dense):
-        return carried.factor
-    return factors.revised(
-        carried.factor, *map(dual.rows.products, (carried.move, carried.partner))
-    )
+        return factor
+    return factors.revised(factor, *map(dual.rows.products, (carried.move, carried.partner)))
 
 
 def _bounds_are_rows(problem: Problem, metric: Metric) -> bool:

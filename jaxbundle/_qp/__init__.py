@@ -1,11 +1,12 @@
 """The quadratic program over a product of simplices. It knows nothing of bundles."""
 
 from .active_set import Solution, advance, minimize, reopened, start
-from .factor import Factor
+from .factor import AnyFactor, Factor
 from .program import Groups, Program
 from .vectors import Gram, Rows, Vectors
 
 __all__ = [
+    "AnyFactor",
     "Factor",
     "Gram",
     "Groups",

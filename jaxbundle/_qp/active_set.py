@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import blank, counter, dot, entry, nearly_argmin, ratio, when
+from .._core.arrays import blank, counter, dot, entry, nearly_argmin, ratio, seldom
 from . import factor as factors
-from .factor import Factor
+from .factor import AnyFactor
 from .program import Program, feasible, normalized, positions, prices
 
 # Full Newton steps on one face after which the factor is held to be worn.
@@ -45,7 +45,7 @@ class Point(NamedTuple):
 
 class Solution(NamedTuple):
     point: Point
-    factor: Factor
+    factor: AnyFactor
     rebuilds: Array
 
     @property
@@ -71,7 +71,7 @@ class Solution(NamedTuple):
         return normalized(program.groups, self.point.weights)
 
 
-def start(program: Program, guess: Array, factor: Factor | None = None) -> Solution:
+def start(program: Program, guess: Array, factor: AnyFactor | None = None) -> Solution:
     """Begin at any guess. A factor is trusted only if each of its members has kept some weight."""
     weights, groups = feasible(program, guess), program.groups
     if factor is None:
@@ -94,7 +94,7 @@ def reopened(solution: Solution, changed: Array) -> Solution:
     return Solution(point, solution.factor, jnp.where(changed, 0, solution.rebuilds))
 
 
-def minimize(program: Program, guess: Array, factor: Factor | None = None) -> Solution:
+def minimize(program: Program, guess: Array, factor: AnyFactor | None = None) -> Solution:
     return lax.while_loop(
         lambda solution: ~solution.finished,
         lambda solution: advance(program, solution),
@@ -108,7 +108,7 @@ def advance(program: Program, solution: Solution) -> Solution:
     worn, weights = point.phase == _WORN, point.weights
     # A small factor grows row by row in the pivots, which needs no further code and no library.
     rebuild = factors.by_cholesky if factor.large else factors.anchored
-    factor = when(worn, lambda factor: rebuild(program, weights, factor), factor)
+    factor = seldom(worn, lambda factor: rebuild(program, weights, factor), factor)
     weights = jnp.where(worn, normalized(program.groups, weights), weights)
     point = point._replace(
         weights=weights,
@@ -126,7 +126,7 @@ def advance(program: Program, solution: Solution) -> Solution:
     return Solution(point, factor._replace(fits=~failed), rebuilds)
 
 
-def _pivot(program: Program, point: Point, factor: Factor) -> tuple[Point, Factor]:
+def _pivot(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, AnyFactor]:
     """Let the best weight enter; step on the face; drop a weight that blocks the step."""
     none = counter(-1)
     point, entering, row, flat = lax.cond(
@@ -141,7 +141,7 @@ def _pivot(program: Program, point: Point, factor: Factor) -> tuple[Point, Facto
     return point, factors.without(factor, leaving)
 
 
-def _enter(program: Program, point: Point, factor: Factor) -> tuple[Point, Array, Array, Array]:
+def _enter(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, Array, Array, Array]:
     """The weight that enters, or -1; its row of the factor; and whether that has no curvature."""
     growing = point.phase == _GROW
     point, entering = lax.cond(
@@ -159,14 +159,14 @@ def _enter(program: Program, point: Point, factor: Factor) -> tuple[Point, Array
     return point, entering, row, (entering >= 0) & (share == 0)
 
 
-def _lacking(point: Point, factor: Factor) -> Array:
+def _lacking(point: Point, factor: AnyFactor) -> Array:
     """The heaviest weight of the support that is no member, or -1."""
     lacking = (point.weights > 0) & ~factor.members
     heaviest = nearly_argmin(jnp.where(lacking, 1 / (1 + point.weights), jnp.inf))
     return jnp.where(entry(lacking, heaviest), heaviest, -1)
 
 
-def _relaxed(program: Program, point: Point, factor: Factor) -> Program:
+def _relaxed(program: Program, point: Point, factor: AnyFactor) -> Program:
     """A long solve settles for less where pivots are dear, since the last ones gain least."""
     if not factor.large:
         return program
@@ -174,7 +174,7 @@ def _relaxed(program: Program, point: Point, factor: Factor) -> Program:
     return program._replace(tolerance=jnp.minimum(grown, _ROUGHEST))
 
 
-def _price(program: Program, point: Point, factor: Factor) -> tuple[Point, Array]:
+def _price(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, Array]:
     """Fresh costs, and the weight outside the face that should enter, or -1."""
     total, image = program.vectors.combine(point.moved)
     total, image = point.total + total, point.image + image
@@ -200,15 +200,15 @@ def _price(program: Program, point: Point, factor: Factor) -> tuple[Point, Array
     return point, jnp.where(enters & (phase == _STEP), best, -1)
 
 
-def _step(point: Point, factor: Factor, entering: Array, flat: Array) -> tuple[Point, Array]:
+def _step(point: Point, factor: AnyFactor, entering: Array, flat: Array) -> tuple[Point, Array]:
     """The Newton step on the face as far as the weights allow, and the one that leaves, or -1.
 
     If the newest row is `flat`, the step goes down along it until a weight leaves.
     """
-    slopes = dot(factor.matrix, point.costs)
+    slopes = dot(factor.matrix, factor.gather(point.costs))
     newest = positions(slopes) == factor.rank - 1
     slopes = jnp.where(flat, jnp.where(newest, jnp.where(slopes < 0, -1, 1), 0), slopes)
-    newton = -dot(slopes, factor.matrix)
+    newton = -factor.scatter(dot(slopes, factor.matrix))
     room = jnp.where(newton < 0, point.weights / newton, jnp.inf)
     leaving = nearly_argmin(room)
     room = jnp.abs(entry(room, leaving))

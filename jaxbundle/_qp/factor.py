@@ -10,16 +10,19 @@ few products with vectors, which XLA fuses; a call to LAPACK at each pivot would
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from .._core.arrays import (
+    LARGE,
     LIBRARY,
     counter,
     diagonal,
     dot,
     entry,
+    in_place,
     indicator,
     outer,
     ratio,
@@ -42,6 +45,97 @@ class Factor(NamedTuple):
         """Whether a rebuild is dear enough to be left to a library, and to be avoided."""
         return self.matrix.size >= LIBRARY
 
+    @property
+    def columns(self) -> Array:
+        """The weight that each column of the matrix belongs to."""
+        return positions(self.members)
+
+    def column_of(self, member: Array) -> Array:
+        return member
+
+    def gather(self, vector: Array) -> Array:
+        """From an entry for each weight to one for each column."""
+        return vector
+
+    def scatter(self, vector: Array) -> Array:
+        """From an entry for each column to one for each weight."""
+        return vector
+
+    def marking(self, member: Array, present: bool) -> "Factor":
+        """With this weight as a member or not, and the same matrix. A negative one is ignored."""
+        return self._replace(members=_marked(self.members, member, present))
+
+    def over(self, members: Array) -> "Factor":
+        """With these members, for a matrix that is yet to be set."""
+        return self._replace(members=members)
+
+
+class Narrow(NamedTuple):
+    """A `Factor` with columns for its members alone, for the length of one solve.
+
+    Each variable has two bounds, but at most one of them or one cut is a member for it. So two
+    thirds of a bounded problem's factor are zeros, which every pivot would read several times.
+    """
+
+    matrix: Array
+    members: Array
+    rank: Array
+    fits: Array
+    columns: Array  # a free one has the number of weights
+
+    @property
+    def large(self) -> bool:
+        return True
+
+    def column_of(self, member: Array) -> Array:
+        return jnp.where(self.columns == member, positions(self.columns), 0).max()
+
+    def gather(self, vector: Array) -> Array:
+        return vector.at[self.columns].get(mode="fill", fill_value=0)
+
+    def scatter(self, vector: Array) -> Array:
+        return jnp.zeros(self.members.size, vector.dtype).at[self.columns].set(vector, mode="drop")
+
+    def marking(self, member: Array, present: bool) -> "Narrow":
+        free = counter(self.members.size)
+        old, new = (free, member) if present else (member, free)
+        changed = (positions(self.columns) == self.column_of(old)) & (member >= 0)
+        members = _marked(self.members, member, present)
+        return self._replace(members=members, columns=jnp.where(changed, new, self.columns))
+
+    def over(self, members: Array) -> "Narrow":
+        (columns,) = jnp.nonzero(members, size=self.columns.size, fill_value=members.size)
+        return self._replace(members=members, columns=counter(columns))
+
+
+AnyFactor = Factor | Narrow
+
+
+def _marked(members: Array, member: Array, present: bool) -> Array:
+    here = positions(members) == member
+    return members | here if present else members & ~here
+
+
+def narrowed(factor: Factor, groups: int) -> AnyFactor:
+    """The factor without its columns of zeros, if that pays for copying it twice on a CPU."""
+    (rows, count), cpu = factor.matrix.shape, jax.default_backend() == "cpu"
+    if not cpu or count < 2 * (rows + groups) or rows**2 < LARGE:
+        return factor
+    narrow = Narrow(*factor, jnp.zeros(rows + groups, jnp.int32)).over(factor.members)
+    return narrow._replace(matrix=lax.map(narrow.gather, factor.matrix))
+
+
+def widened(factor: AnyFactor, old: Factor) -> Factor:
+    """The factor with a column for each weight, written over the `old` one row by row."""
+    if isinstance(factor, Factor):
+        return factor
+
+    def write(row: Array, matrix: Array) -> Array:
+        return with_entry(matrix, row, factor.scatter(entry(factor.matrix, row)))
+
+    matrix = lax.fori_loop(0, len(old.matrix), write, old.matrix)
+    return Factor(matrix, factor.members, factor.rank, factor.fits)
+
 
 def blank(count: int, dimension: int, dtype: jnp.dtype) -> Factor:
     """For `count` vectors. There is room for one dependent direction."""
@@ -54,7 +148,7 @@ def clear(share: Array) -> Array:
     return share > jnp.finfo(share.dtype).eps ** 0.5
 
 
-def row_for(program: Program, factor: Factor, weights: Array, new: Array) -> tuple[Array, Array]:
+def row_for(program: Program, factor: AnyFactor, weights: Array, new: Array) -> tuple[Array, Array]:
     """The row with which a weight joins the face, and the share of its square that is new, or 0.
 
     This is Gram-Schmidt, repeated if the first pass cancels. A dependent vector gets a huge row,
@@ -66,8 +160,13 @@ def row_for(program: Program, factor: Factor, weights: Array, new: Array) -> tup
 
     def orthogonalize(row: Array) -> tuple[Array, Array, Array]:
         total, image = vectors.combine(row)
-        square, overlap = dot(total, image), dot(factor.matrix, vectors.products(image))
-        return row - dot(overlap, factor.matrix), square - dot(overlap, overlap), square
+        square = dot(total, image)
+        overlap = dot(factor.matrix, factor.gather(vectors.products(image)))
+        return (
+            row - factor.scatter(dot(overlap, factor.matrix)),
+            square - dot(overlap, overlap),
+            square,
+        )
 
     def sweep(carry: Any, first: Array) -> tuple[Any, Array]:
         row, pivot, square = carry
@@ -83,64 +182,67 @@ def row_for(program: Program, factor: Factor, weights: Array, new: Array) -> tup
     )
 
 
-def bordered(factor: Factor, new: Array, row: Array) -> Factor:
+def bordered(factor: AnyFactor, new: Array, row: Array) -> AnyFactor:
     """With one more member; unchanged if `new` is negative."""
-    row = jnp.where(new >= 0, row, entry(factor.matrix, factor.rank))
-    members = factor.members | (positions(row) == new)
+    factor = factor.marking(new, True)
+    row = jnp.where(new >= 0, factor.gather(row), entry(factor.matrix, factor.rank))
     rank = factor.rank + (new >= 0).astype(jnp.int32)
-    return Factor(with_entry(factor.matrix, factor.rank, row), members, rank, factor.fits)
+    return factor._replace(matrix=with_entry(factor.matrix, factor.rank, row), rank=rank)
 
 
-def without(factor: Factor, member: Array) -> Factor:
+def without(factor: AnyFactor, member: Array) -> AnyFactor:
     """With one member less; unchanged if that is negative."""
     # Read inside the update, the column would keep XLA from making that in place.
-    column = lax.dynamic_index_in_dim(factor.matrix, member, 1, False, allow_negative_indices=False)
+    place = factor.column_of(member)
+    column = lax.dynamic_index_in_dim(factor.matrix, place, 1, False, allow_negative_indices=False)
     return when(member >= 0, lambda factor: _reflected(factor, member, column), factor)
 
 
-def _reflected(factor: Factor, member: Array, column: Array) -> Factor:
+def _reflected(factor: AnyFactor, member: Array, column: Array) -> AnyFactor:
     """Reflect the rows until only the last one moves this member, and drop that.
 
     The last row is the newest. If it is huge, none of its rounding stays behind.
     """
     matrix, last = factor.matrix, factor.rank - 1
-    is_last = positions(matrix) == last
-    is_member = positions(factor.members) == member
+    is_last, is_member = positions(matrix) == last, factor.columns == member
     length, own = jnp.sqrt(dot(column, column)), entry(column, last)
     column *= ratio(1, length)
     normal = column + jnp.where(is_last, jnp.where(own < 0, -1, 1).astype(own.dtype), 0)
     matrix -= outer(column * ratio(length, length + jnp.abs(own)), dot(normal, matrix))
     matrix = jnp.where(is_last[:, None] | is_member[None, :], 0, matrix)
-    return Factor(matrix, factor.members & ~is_member, last, factor.fits)
+    return factor.marking(member, False)._replace(matrix=matrix, rank=last)
 
 
-def revised(factor: Factor, p: Array, q: Array) -> Factor:
+def revised(factor: AnyFactor, p: Array, q: Array) -> AnyFactor:
     """For the Gram matrix Q + p q' + q p'.
 
     Under it the rows have the products I + x x' - y y' with x and y orthogonal, and the inverse
     square root of that makes them orthonormal again.
     """
-    a, b = dot(factor.matrix, p), dot(factor.matrix, q)
+    a, b = dot(factor.matrix, factor.gather(p)), dot(factor.matrix, factor.gather(q))
     balance = jnp.sqrt(ratio(jnp.sqrt(dot(b, b)), jnp.sqrt(dot(a, a))))
     a, b = a * balance * 0.5**0.5, b * ratio(0.5**0.5, balance)
     x, y = a + b, a - b
     longer = jnp.sqrt(1 + dot(x, x))
     shorter = jnp.sqrt(jnp.maximum(1 - dot(y, y), jnp.finfo(p.dtype).eps))
-    shrunk = outer(x / (longer * (1 + longer)), dot(x, factor.matrix))
-    stretched = outer(y / (shorter * (1 + shorter)), dot(y, factor.matrix))
-    return factor._replace(matrix=factor.matrix - shrunk + stretched)
+    along_x, along_y = dot(x, factor.matrix), dot(y, factor.matrix)
+    x, y = x / (longer * (1 + longer)), y / (shorter * (1 + shorter))
+
+    def change(matrix: Array) -> Array:
+        return matrix - outer(x, along_x) + outer(y, along_y)
+
+    return factor._replace(matrix=in_place(factor.fits, change, factor.matrix))
 
 
-def anchored(program: Program, weights: Array, like: Factor) -> Factor:
+def anchored(program: Program, weights: Array, like: AnyFactor) -> AnyFactor:
     """The factor of a vertex: the heaviest weight of each group."""
     anchors = program.groups.leaders(jnp.where(weights > 0, jnp.abs(2 - weights), jnp.inf))
-    return Factor(jnp.zeros_like(like.matrix), anchors, counter(), jnp.asarray(True))
+    matrix = jnp.zeros_like(like.matrix)
+    return like.over(anchors)._replace(matrix=matrix, rank=counter(), fits=jnp.asarray(True))
 
 
-def by_cholesky(program: Program, weights: Array, like: Factor) -> Factor:
+def by_cholesky(program: Program, weights: Array, like: AnyFactor) -> AnyFactor:
     """The factor of the weights' support, as far as that is clearly independent. This is cubic."""
-    # Unless this reads the old factor, XLA lifts it out of the loop of `when`, and always runs it.
-    weights = jnp.where(like.rank >= 0, weights, 0)
     groups, anchors = program.groups, anchored(program, weights, like).members
     rows, eps = len(like.matrix), jnp.finfo(weights.dtype).eps
     held, chosen = lax.top_k(jnp.where(anchors, 0, weights), rows)
@@ -156,6 +258,7 @@ def by_cholesky(program: Program, weights: Array, like: Factor) -> Factor:
     lower = lax.linalg.cholesky(gram * outer(scales, scales) + shift, symmetrize_input=False)
     order = positions(held)
     rank = jnp.where(wanted & (diagonal(lower) ** 2 > eps**0.75), rows - 1, order).min()
-    matrix = solve_triangular(lower, scales[:, None] * edges, lower=True)
-    members = anchors | jnp.zeros_like(anchors).at[chosen].set(order < rank)
-    return Factor(jnp.where((order < rank)[:, None], matrix, 0), members, rank, jnp.asarray(True))
+    factor = like.over(anchors | jnp.zeros_like(anchors).at[chosen].set(order < rank))
+    matrix = solve_triangular(lower, scales[:, None] * jax.vmap(factor.gather)(edges), lower=True)
+    matrix = jnp.where((order < rank)[:, None], matrix, 0)
+    return factor._replace(matrix=matrix, rank=rank, fits=jnp.asarray(True))

@@ -12,6 +12,7 @@ from ..._core.stored import stored
 from ..._metrics import curvature, limited, updates
 from ..._metrics.base import Dense, Diagonal
 from ..._model import bundle as bundles
+from ..._model import gauge as gauges
 from ..._model import model as models
 from ..._model import planes as pieces
 from ..._model import subproblem
@@ -103,17 +104,18 @@ class Scalar:
             factor *= jnp.where(bundle.collapsed, 1, step_size.overshot(quality, state.streak))
         return jnp.where(outcome.telling, state.t * factor * state.candidate.fraction, state.t)
 
-    def _reset(self, problem: Problem, state: State) -> tuple[Any, Array]:
-        """The metric of the stopping test, and its t. A metric that has shrunk across the kinks
-        hardly sees the aggregate there, and so never brings it to zero.
+    def _test_metric(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        """The factor of the stopping test's metric, and its t. A metric that has shrunk across the
+        kinks hardly sees the aggregate there, and so never brings it to zero.
         """
         model = state.model
-        levels, reach, _ = models.scales(problem, model)
+        (point, _, slope), levels = model.centre, models.accuracy(problem, model)
+        reach = gauges.reach(problem, model.gauge, point, levels.magnitude, jnp.abs(slope))
         reach = jnp.where(model.gauge.steepest > 0, reach, 1e-3 * reach.max())
         # In units of f the products of slopes are near 1 again.
         reach = ratio(reach, levels.magnitude, 1)
         size = jnp.maximum(((reach * state.candidate.slope) ** 2).sum(), problem.tol**2)
-        return self.plain(reach), levels.aim / size
+        return reach, levels.aim / size
 
 
 def _closing(state: State, outcome: Outcome) -> Array:
@@ -134,14 +136,22 @@ class Bfgs(Scalar):
         whole = outcome.telling & (candidate.fraction == 1)
         # A long run of null steps is sure to end only under a fixed metric.
         fixed = ~descent & (state.streak <= -_LONG_RUN - model.bundle.capacity)
-        change = jnp.where(whole & ~fixed, outcome.answer.slope - model.centre.slope, 0)
         t = self._next_t(problem, state, outcome, candidate.decrease)
         # Steps that only work off old errors show that the metric has shrunk too far.
         t *= jnp.where(whole & descent & (candidate.error > 0.9 * candidate.decrease), 1.5, 1)
         closing, least = _closing(state, outcome), jnp.where(descent, _LEAST_DESCENT, _LEAST_NULL)
-        metric, carried = self._updated(state, change, least.astype(t.dtype))
         due = (closing % _PERIOD == _RESET) & (closing > state.closing) & (t > 0)
-        metric, t = when(due, lambda _: self._reset(problem, state), (metric, t))
+
+        def reset(old: tuple[Any, Array]) -> tuple[Any, Array]:
+            # Unless this reads t, XLA lifts it out of the loop of `when`, and always runs it.
+            factor, t = self._test_metric(problem, state)
+            return self.plain(jnp.where(old[1] > 0, factor, 1)), t
+
+        metric, t = when(due, reset, (state.metric, t))
+        change = jnp.where(whole & ~fixed & ~due, outcome.answer.slope - model.centre.slope, 0)
+        metric, carried = self._updated(
+            state._replace(metric=metric), change, least.astype(t.dtype)
+        )
         carried = carried and carried.unless(due)
         return state._replace(metric=metric, carried=carried, t=t, closing=closing)
 
@@ -195,9 +205,10 @@ class Hessian(Scalar):
         t = self._next_t(problem, state, outcome, predicted) * jnp.where(outcome.telling, factor, 1)
         flat = ~state.model.endgame.probing & (state.candidate.decrease < outcome.aim)
         closing, was_reset = _closing(state, outcome) + counter(flat), state.closing >= _RESET
+        diagonal, first = self._test_metric(problem, state)
         metric, stretch = select(
             (closing >= _RESET) & ~was_reset,
-            self._reset(problem, state),
+            (self.plain(diagonal), first),
             (state.metric, jnp.where(outcome.real_gain, 1, state.stretch)),
         )
         t = jnp.where(was_reset, state.t, jnp.where(outcome.real_gain, t * state.stretch, t))

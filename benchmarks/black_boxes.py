@@ -10,7 +10,7 @@ import numpy as np
 import jaxbundle as jb
 
 from . import data, fits, instances, sums
-from .report import markdown, relative_error, status
+from .report import calls_to, markdown, relative_error, status
 
 
 class Box(NamedTuple):
@@ -48,7 +48,17 @@ def _fit(rows: int, columns: int) -> Box:
 
 
 def boxes() -> Iterator[Box]:
-    yield from (_dual("pcb442"), _knapsacks("c20400"), _fit(1000, 350))
+    yield from (_dual("pcb442"), _knapsacks("c20400"), _fit(1000, 350), _dual("scpnrg1"))
+
+
+def _product(size: int = 1000, count: int = 1000) -> float:
+    """The processor time of one product of a matrix with a vector, in a compiled loop."""
+    repeated = jax.jit(lambda a: jax.lax.fori_loop(0, count, lambda _, v: a @ v, a[0]))
+    matrix = jax.numpy.full((size, size), 1 / size)
+    repeated(matrix).block_until_ready()
+    start = time.process_time()
+    repeated(matrix).block_until_ready()
+    return (time.process_time() - start) / count
 
 
 def row(box: Box) -> list[Any]:
@@ -60,15 +70,19 @@ def row(box: Box) -> list[Any]:
         clocks.append((start, time.process_time()))
         return answer
 
-    oracle = jb.oracle(timed, host=True)
-    result = jb.minimize(oracle, np.zeros(box.size), convex=True, bounds=box.bounds)
+    oracle, method = jb.oracle(timed, host=True), jb.ProximalBundle()
+    before = _product()
+    result = jb.minimize(
+        oracle, np.zeros(box.size), method=method, convex=True, bounds=box.bounds, history=True
+    )
     starts, ends = np.transpose(clocks[2:])  # the first calls compile
     error, own = abs(relative_error(result.fun, box.optimum)), (starts[1:] - ends[:-1]).mean()
-    return [box.name, box.size, status(result), int(result.nfev), f"{error:.0e}", 1e3 * own]
+    end = [status(result), int(result.nfev), f"{error:.0e}", calls_to(1e-4, result, box.optimum)]
+    return [box.name, box.size, *end, 1e3 * own, 2 * own / (before + _product())]
 
 
 def table() -> str:
     if not data.available():
         return data.MISSING
-    header = ["host oracle", "n", "end", "calls", "error", "solver's ms a call"]
-    return markdown(header, map(row, boxes()))
+    header = ["host oracle", "n", "end", "calls", "error", "calls to 1e-4", "solver's ms a call"]
+    return markdown([*header, "in products of 1000 x 1000"], map(row, boxes()))

@@ -26,6 +26,7 @@ def _summary(name: str, calls: Any, successes: Any, total: Any) -> list[Any]:
 
 
 def _ours(name: str, suite: Suite, problems: list[Problem], **options: Any) -> list[Any]:
+    options = {"method": jb.ProximalBundle()} | options
     results = [suite.solve(problem, history=True, **options) for problem in problems]
     calls = [calls_to(1e-6, r, p.optimum) for r, p in zip(results, problems, strict=True)]
     successes = sum(bool(result.success) for result in results)
@@ -52,7 +53,7 @@ def _native() -> list[list[Any]]:
 def calls_table(suite: Suite) -> str:
     convex = [problem for problem in suite.problems if problem.convex]
     rows = [
-        _ours("jaxbundle, default", suite, suite.problems),
+        _ours("`ProximalBundle()`", suite, suite.problems),
         _ours(
             '`metric="hessian"`', suite, suite.problems, method=jb.ProximalBundle(metric="hessian")
         ),
@@ -63,12 +64,12 @@ def calls_table(suite: Suite) -> str:
 
 
 def disguise_table(suite: Suite, seeds: int = 3) -> str:
-    outcomes = collections.defaultdict(list)
+    outcomes, method = collections.defaultdict(list), jb.ProximalBundle()
     for problem in (problem for problem in suite.problems if problem.convex):
         for seed in range(seeds):
             for name, disguise in disguises(problem, seed).items():
                 if seed == 0 or not name.startswith("x rescaled"):
-                    result = suite.solve(problem, history=True, **disguise)
+                    result = suite.solve(problem, history=True, method=method, **disguise)
                     error = relative_error(result.fun, problem.optimum)
                     calls = calls_to(1e-6, result, problem.optimum)
                     outcomes[name].append((calls, result.success, result.success & (error > 1e-5)))

@@ -19,7 +19,7 @@ _STEPS = 25
 _SHARE = 0.99
 
 
-class Program(NamedTuple):
+class Expansions(NamedTuple):
     """Minimize t + <d, stiffness d> / 2 subject to one inequality for each used row.
 
     Those are <normal, d> <= room, with <d, H d> / 2 - t on the left for the `pieces` first rows.
@@ -42,38 +42,40 @@ class Iterate(NamedTuple):
     slacks: Array
 
 
-def solve(program: Program, multipliers: Array, first: Array, last: Array) -> Iterate:
+def solve(expansions: Expansions, multipliers: Array, first: Array, last: Array) -> Iterate:
     """Lower the products of multipliers and slacks from `first` to `last`."""
-    used, count = program.used, indicator(program.used, first).sum()
-    multipliers = multipliers + first / jnp.maximum(program.room, 0).clip(first * count)
-    slacks = jnp.maximum(program.room, 0) + first / multipliers
-    point = jnp.zeros(program.normals.shape[1] + 1, first.dtype)
+    used, count = expansions.used, indicator(expansions.used, first).sum()
+    multipliers = multipliers + first / jnp.maximum(expansions.room, 0).clip(first * count)
+    slacks = jnp.maximum(expansions.room, 0) + first / multipliers
+    point = jnp.zeros(expansions.normals.shape[1] + 1, first.dtype)
     start = Iterate(point, jnp.where(used, multipliers, 0), jnp.where(used, slacks, 1))
 
     def step(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         old, steps, _ = carry
-        new, length = _step(program, old, count, last)
+        new, length = _step(expansions, old, count, last)
         finite = jnp.isfinite(sum(a.sum() for a in new))
         close = (dot(old.multipliers, old.slacks) <= 2 * last * count) & (length > _SHARE**2)
         return select(finite, new, old), steps + 1, close | ~finite
 
-    carry = sharding.vary((start, counter(), jnp.asarray(False)), sharding.varying(program.room))
+    carry = sharding.vary((start, counter(), jnp.asarray(False)), sharding.varying(expansions.room))
     return lax.while_loop(lambda carry: (carry[1] < _STEPS) & ~carry[2], step, carry)[0]
 
 
-def _step(program: Program, old: Iterate, count: Array, last: Array) -> tuple[Iterate, Array]:
-    (point, multipliers, slacks), used, pieces = old, program.used, program.pieces
-    d, kept = point[:-1], len(used) - program.sides
-    turns = jnp.pad(program.turns(d), ((0, len(used) - pieces), (0, 0)))
+def _step(expansions: Expansions, old: Iterate, count: Array, last: Array) -> tuple[Iterate, Array]:
+    (point, multipliers, slacks), used, pieces = old, expansions.used, expansions.pieces
+    d, kept = point[:-1], len(used) - expansions.sides
+    turns = jnp.pad(expansions.turns(d), ((0, len(used) - pieces), (0, 0)))
     level = -indicator(jnp.arange(len(used)) < pieces, d)
-    jacobian = jnp.where(used[:, None], jnp.column_stack([program.normals + turns, level]), 0)
-    excess = dot(program.normals + turns / 2, d) + level * point[-1] - program.room
+    jacobian = jnp.where(used[:, None], jnp.column_stack([expansions.normals + turns, level]), 0)
+    excess = dot(expansions.normals + turns / 2, d) + level * point[-1] - expansions.room
     excess = jnp.where(used, excess + slacks, 0)
-    imbalance = jnp.append(program.stiffness * d, 1) + dot(multipliers, jacobian)
+    imbalance = jnp.append(expansions.stiffness * d, 1) + dot(multipliers, jacobian)
 
     softness = ratio(slacks, multipliers, 1)
     rows, sides = jacobian[:kept], jacobian[kept:] / softness[kept:, None]
-    hessian = jnp.pad(program.hessian(multipliers[:pieces]) + jnp.diag(program.stiffness), (0, 1))
+    hessian = jnp.pad(
+        expansions.hessian(multipliers[:pieces]) + jnp.diag(expansions.stiffness), (0, 1)
+    )
     hessian += jnp.diag((sides * jacobian[kept:]).sum(0))
     factors = lu_factor(jnp.block([[hessian, rows.T], [rows, -jnp.diag(softness[:kept])]]))
 

@@ -22,7 +22,7 @@ from .solution import Solution, agree, inequalities
 
 # Most solutions take two or three rounds. After these, points are within rounding of each other.
 _ROUNDS = 12
-# The rounds for which a derivative must stand still, if nothing else vouches for it.
+# The rounds for which a derivative must stand still, if there is no other evidence for it.
 _PATIENCE = 3
 # Two rounds must agree to this share, which leaves a margin to the 1 % that is promised.
 _AGREEMENT = 2e-3
@@ -182,7 +182,7 @@ def _settle(
     strain = ratio(turn, jnp.maximum(turn, spread))
     doubt = _DISTRUST * strain * jnp.abs((turns * (x[None] - points)).sum(1)) / scale
     doubt += resolution * jnp.arange(count, dtype=x.dtype) / count
-    program = interior.Program(
+    expansions = interior.Expansions(
         normals=jnp.concatenate([slopes + turns, rows]) * units[:, None] * lengths[None],
         room=jnp.append(gaps + doubt * scale, jnp.where(binding, room, 0)) * units,
         used=jnp.append(near, binding),
@@ -195,17 +195,17 @@ def _settle(
     )
     multipliers = ratio(jnp.append(samples.weights, samples.multipliers), units * scale)
     point, multipliers, slacks = interior.solve(
-        program, multipliers, jnp.maximum(problem.tol, resolution), resolution * _FAINT
+        expansions, multipliers, jnp.maximum(problem.tol, resolution), resolution * _FAINT
     )
-    active = program.used & (slacks <= resolution + jnp.pad(doubt, (0, len(rows))))
+    active = expansions.used & (slacks <= resolution + jnp.pad(doubt, (0, len(rows))))
     multipliers = jnp.where(active, multipliers, 0)
     multipliers = ratio(multipliers, multipliers[:count].sum())
-    weights, further = multipliers[:count], program.turns(point[:-1])
+    weights, further = multipliers[:count], expansions.turns(point[:-1])
     (to_gradient, to_gaps), unique = minimizer.response(
-        program.normals.at[:count].add(further),
+        expansions.normals.at[:count].add(further),
         active,
         turns * lengths[None] / scale + further,
-        program.hessian(weights),
+        expansions.hessian(weights),
         problem.eps,
     )
     x += lengths * point[:-1]

@@ -35,7 +35,7 @@ class Projection(NamedTuple):
 
 
 @stored("t left right at_left trials")
-class Search(NamedTuple):
+class DirectionSearch(NamedTuple):
     """A line search along a unit direction. Steps up to `left` are too short."""
 
     t: Array
@@ -50,7 +50,7 @@ class State(NamedTuple):
     centre: Minorant
     epsilon: Array
     projection: Projection
-    search: Search
+    search: DirectionSearch
     nulls: Array  # null steps in a row, at this epsilon
 
 
@@ -183,7 +183,9 @@ class EpsilonDescent(Confirmed[State]):
         # On a smooth piece the error of a cut grows with the square of the step.
         shorter = jnp.where(answer.finite, jnp.sqrt(ratio(epsilon, error, 1)) / 2, 0.25)
         inside = jnp.where(left > 0, (left + right) / 2, t * jnp.clip(shorter, 0.01, 0.5))
-        search = Search(jnp.where(right < jnp.inf, inside, 4 * t), left, right, at_left, trials + 1)
+        search = DirectionSearch(
+            jnp.where(right < jnp.inf, inside, 4 * t), left, right, at_left, trials + 1
+        )
 
         overdue = trials + 1 >= _TRIALS
         descent = (falls & turns) | (overdue & (left > 0))
@@ -202,8 +204,8 @@ class EpsilonDescent(Confirmed[State]):
         return select(descent, descended, select(null, stayed, inner._replace(search=search)))
 
 
-def _search(centre: Minorant, t: Array) -> Search:
-    return Search(t, jnp.zeros_like(t), jnp.full_like(t, jnp.inf), centre, counter())
+def _search(centre: Minorant, t: Array) -> DirectionSearch:
+    return DirectionSearch(t, jnp.zeros_like(t), jnp.full_like(t, jnp.inf), centre, counter())
 
 
 def project(planes: Planes, epsilon: Array, guess: Projection, conjugate: bool) -> Projection:

@@ -34,7 +34,7 @@ _DRIFT = 0.8
 
 
 @stored("t low high")
-class Search(NamedTuple):
+class StepSearch(NamedTuple):
     """Procedure 1: the next trial is at centre + t * direction, with low < t <= high."""
 
     t: Array
@@ -53,7 +53,7 @@ class State(NamedTuple):
     stretch: Array  # the divisor of the weight of the quadratic term
     caution: Array  # a passing factor on `stretch`, after values that were not finite
     step: Step
-    search: Search
+    search: StepSearch
     searching: Array  # the line search goes on along `step`
     nulls: Array  # null steps since the last descent
     calls: Array  # since the last descent
@@ -100,7 +100,7 @@ class GeneralizedBundle(Regularized[State]):
             stretch=one,
             caution=one,
             step=Step(answer.slope, answer.slope, zero, zero, zero, weights, weights[:0]),
-            search=Search(one, zero, one),
+            search=StepSearch(one, zero, one),
             searching=no,
             nulls=counter(),
             calls=counter(),
@@ -191,7 +191,7 @@ class GeneralizedBundle(Regularized[State]):
         return state._replace(
             model=state.model._replace(bundle=bundle),
             step=step,
-            search=Search(one, jnp.zeros_like(one), one),
+            search=StepSearch(one, jnp.zeros_like(one), one),
         )
 
     def _after_trial(self, problem: Problem, state: State, answer: Answer) -> tuple[State, Array]:
@@ -226,7 +226,7 @@ class GeneralizedBundle(Regularized[State]):
             caution=jnp.minimum(caution, 1),
             nominal=self._adapted(state, descent, (t == 1) & _timid(step, gain), rash),
             relief=jnp.where(outweighed == _PATIENCE, RELIEF, 1) * state.relief,
-            search=Search((low + high) / 2, low, high),
+            search=StepSearch((low + high) / 2, low, high),
             searching=finite & ~descent & ~null,
             nulls=jnp.where(descent, 0, state.nulls + null.astype(jnp.int32)),
             outweighed=outweighed % _PATIENCE,

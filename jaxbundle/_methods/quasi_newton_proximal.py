@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
 
 
 @stored("direction step low high trials")
-class Search(NamedTuple):
+class OuterSearch(NamedTuple):
     """The line search from x_n. The model's centre is the point to settle for."""
 
     direction: Array
@@ -54,7 +54,7 @@ class State(NamedTuple):
     candidate: Candidate
     minorant: Minorant
     iterate: Iterate
-    search: Search
+    search: OuterSearch
     inner: Array  # calls spent on the present proximal point
     largest: Array  # the largest decrease predicted at a proximal point
     steps: Array  # n
@@ -101,7 +101,7 @@ class QuasiNewtonProximal(Method[State]):
             candidate=candidate,
             minorant=models.minorant(model, candidate),
             iterate=Iterate(answer.point, answer.slope, zero, zero),
-            search=Search(answer.slope, zero, zero, zero, counter()),
+            search=OuterSearch(answer.slope, zero, zero, zero, counter()),
             inner=counter(),
             largest=zero,
             steps=counter(),
@@ -212,7 +212,7 @@ class QuasiNewtonProximal(Method[State]):
         step = jnp.where(found & _is_free(state), 2, step)
         ends = (found | (search.step > 0)) & (step == 0)
         direction = jnp.where(found, s, search.direction)
-        search = Search(direction, step, low, high, jnp.where(goes_on, search.trials + 1, 0))
+        search = OuterSearch(direction, step, low, high, jnp.where(goes_on, search.trials + 1, 0))
         state = self._learn(state, ends & (iterate.t > 0), s, y)
         return state._replace(iterate=iterate, search=search), moves, ends
 

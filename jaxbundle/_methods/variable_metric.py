@@ -28,7 +28,7 @@ _BETA = 1.5
 
 
 @stored("low high trials")
-class Search(NamedTuple):
+class Bracket(NamedTuple):
     """The bracket of Algorithm 6.4."""
 
     low: Array
@@ -42,7 +42,7 @@ class State(NamedTuple):
     metric: Any  # the proximal term is <M d, d> / (2 t)
     t: Array
     candidate: Candidate
-    search: Search
+    search: Bracket
     depth: Array  # f(x_n) less the level of (17)
     idle: Array  # see `envelope.worn`
 
@@ -171,11 +171,11 @@ def _step_size(state: State) -> Array:
     return jnp.minimum(state.t, state.candidate.fraction * state.candidate.t)
 
 
-def _new_search(like: Array) -> Search:
-    return Search(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), counter())
+def _new_search(like: Array) -> Bracket:
+    return Bracket(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), counter())
 
 
-def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, Array, Search]:
+def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, Array, Bracket]:
     """Steps 2 to 4 of Algorithm 6.4: whether this is a descent step, the next t and the bracket.
 
     `lower` says that the trial passed the descent test.
@@ -197,7 +197,7 @@ def _curved_search(state: State, answer: Answer, lower: Array) -> tuple[Array, A
     descent = lower & ~short
     trials = jnp.where(descent, 0, search.trials + (low > 0).astype(jnp.int32))
     fresh = _new_search(t)._replace(trials=trials)
-    return descent, t, select(short | long, Search(low, high, trials), fresh)
+    return descent, t, select(short | long, Bracket(low, high, trials), fresh)
 
 
 def _floored(problem: Problem, model: Model, depth: Array) -> tuple[subproblem.Planes, Array]:

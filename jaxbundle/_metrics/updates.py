@@ -77,10 +77,10 @@ def bounded_bfgs(
     row = move * ratio(1, jnp.sqrt(dot(move, move)) * jnp.sqrt(curvature))
     row = jnp.where(valid, row - change * ratio(1, curvature), 0)
     u = dot(metric.factor, move)
-    # Reading the old factor any later than this would make XLA copy it.
-    factor = in_place(valid, lambda factor: factor + outer(u, row), metric.factor)
-    along = row + dot(row, row) / 2 * move
-    return Dense(factor), u, dot(factor, along) - dot(row, along) * u
+    partner = dot(metric.factor, row + dot(row, row) / 2 * move)
+    # The factor is updated in place only if that waits for the last product with it.
+    valid &= (partner != 0).any()
+    return Dense(in_place(valid, lambda factor: factor + outer(u, row), metric.factor)), u, partner
 
 
 def dfp(metric: Dense, u: Array, v: Array) -> Dense:

@@ -182,11 +182,11 @@ def propose(
     if carried is not None and eta is not None:
         carried = carried.unless(eta != carried.eta)._replace(eta=eta)
     test = _test(problem, model, cuts, around, noise)
-    search = _search(problem, model, cuts, metric, jnp.where(t > 0, t, 1), carried, test)
-    step, verdict = search.step, search.verdict
+    attempt = _attempted(problem, model, cuts, metric, jnp.where(t > 0, t, 1), carried, test)
+    step, verdict = attempt.step, attempt.verdict
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
     if carried is not None:
-        carried = carried.after(search.work.factor)
+        carried = carried.after(attempt.work.factor)
 
     optimal = model.endgame.accepts(verdict, test.aim, levels)
     if guesses is not None:
@@ -210,13 +210,13 @@ def propose(
         (stalled & (model.radius**2 < dot(step.direction, step.direction)), Status.NOT_FINITE),
         (stalled, Status.PRECISION_LIMIT),
     )
-    endgame = model.endgame.proposed((search.t > t) & (t > 0), holds, futile, recheck)
+    endgame = model.endgame.proposed((attempt.t > t) & (t > 0), holds, futile, recheck)
     candidate = Candidate(
         point=model.centre.point + jnp.where(recheck, 0, move),
         decrease=fraction * step.decrease,
         slope=step.slope,
         error=step.error,
-        t=jnp.where(t > 0, search.t, 0),
+        t=jnp.where(t > 0, attempt.t, 0),
         fraction=fraction,
         recheck=recheck | finding.exploring,
         status=status,
@@ -252,7 +252,7 @@ def _test(
     return stopping.Test(cuts.slopes, aim, floor, way, least, problem.eps, probed, uncancelled)
 
 
-def _search(
+def _attempted(
     problem: Problem,
     model: Model,
     cuts: Planes,
@@ -260,7 +260,7 @@ def _search(
     t: Array,
     carried: Carried | None,
     test: stopping.Test,
-) -> stopping.Search:
+) -> stopping.Attempt:
     bundle, endgame = model.bundle, model.endgame
     tolerance = min(_TOLERANCE * bundle.groups.count, _ROUGHEST)
     dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, tolerance)

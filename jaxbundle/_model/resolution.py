@@ -18,7 +18,7 @@ from .gauge import Accuracy, Gauge
 
 # The error that rounding may add to a success, in `tol`. A success is false from 100 on.
 _TOLERATED = 30
-# In units of eps times the steepness: the rounding of a slope, and the least slope that is resolved.
+# In units of eps times the steepness: the rounding of a slope, and the least resolved slope.
 _ROUNDING, _RESOLVED = 2, 20
 # Along every direction the aggregate may keep this share of the slopes seen. What a parabola can
 # then still fall is the square of that, as a share of f.
@@ -51,7 +51,7 @@ def examine(
     levels: Accuracy,
     due: Array,
 ) -> Finding:
-    """Examine the cuts, which have these errors, if that is `due`. Otherwise they count as sound."""
+    """Examine the cuts, which have these errors, if that is `due`. Otherwise they are sound."""
     tolerated, value = _TOLERATED * levels.acceptable, centre.value
     # f would not come down to 0 by chance, so that value is taken for the minimum.
     due &= (value < 0) | (value > tolerated) | (gauge.first_value <= 0)

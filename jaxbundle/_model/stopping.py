@@ -45,7 +45,9 @@ class Test(NamedTuple):
         return Verdict(bound, (bound <= self.aim) & (exact | (self.probed & small)))
 
 
-class Search(NamedTuple):
+class Attempt(NamedTuple):
+    """The subproblem at one value of t, with the verdict on its solution."""
+
     work: Any  # of the dual
     t: Array
     tries: Array
@@ -55,7 +57,7 @@ class Search(NamedTuple):
 
 def worthwhile_step(
     dual: Dual, work: Any, t: Array, test: Test, probing: Array, daring: Array
-) -> Search:
+) -> Attempt:
     """A solution of the subproblem, its t, and the test's verdict on it.
 
     A small t makes the predicted decrease small anywhere. So when that falls below the aim and the
@@ -70,19 +72,19 @@ def worthwhile_step(
         growth = _growth(step, test.aim, wanted, daring)
         return step, verdict, jnp.where(verdict.certified | (tries + 1 >= _TRIES), 1, growth)
 
-    def trip(search: Search) -> Search:
-        work, t, tries = dual.advance(search.t, search.work), search.t, search.tries
+    def trip(attempt: Attempt) -> Attempt:
+        work, t, tries = dual.advance(attempt.t, attempt.work), attempt.t, attempt.tries
         step, verdict, growth = lax.cond(
             work.finished,
             lambda: judge(work, t, tries),
-            lambda: (search.step, search.verdict, jnp.ones_like(t)),
+            lambda: (attempt.step, attempt.verdict, jnp.ones_like(t)),
         )
         tries += work.finished.astype(jnp.int32)
-        return Search(dual.reopened(work, growth != 1), t * growth, tries, step, verdict)
+        return Attempt(dual.reopened(work, growth != 1), t * growth, tries, step, verdict)
 
     step = blank(dual.step, t, work)
-    start = Search(work, t, counter(), step, Verdict(jnp.zeros_like(t), jnp.asarray(False)))
-    return lax.while_loop(lambda search: ~search.work.finished, trip, start)
+    start = Attempt(work, t, counter(), step, Verdict(jnp.zeros_like(t), jnp.asarray(False)))
+    return lax.while_loop(lambda attempt: ~attempt.work.finished, trip, start)
 
 
 def _growth(step: Step, aim: Array, wanted: Array, daring: Array) -> Array:

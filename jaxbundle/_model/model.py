@@ -197,9 +197,10 @@ def propose(
     fraction, futile = _shortened(problem, model, step, holds, test.aim, levels, noise)
     futile, move = futile | ~finding.sound, fraction * step.direction
     if finding.direction is not None:
-        # Each direction deserves one call.
+        # Each direction deserves one call. It may be flat one way only, so the ways take turns.
         futile = jnp.where(finding.exploring, model.probes > problem.size, futile)
-        aside = model.endgame.daring(t) * finding.direction
+        aside = jnp.where(model.probes % 2 == 0, finding.direction, -finding.direction)
+        aside *= model.endgame.daring(t)
         aside *= _fraction(problem, model, aside, not problem.convex)
         move = jnp.where(finding.exploring, aside, move)
     model = _scrutinized(problem, model, optimal, finding.exploring, levels, noise)

@@ -37,7 +37,7 @@ _EXPLORED = 0.25
 
 class Finding(NamedTuple):
     sound: Array  # a stop may rest on these cuts
-    exploring: Array  # if not, a call at the centre plus `direction` may mend that
+    exploring: Array  # if not, a call along `direction` may mend that
     direction: Array | None  # None where directions are not examined
 
 
@@ -54,7 +54,7 @@ def examine(
     """Examine the cuts, which have these errors, if that is `due`. Otherwise they are sound."""
     tolerated, value = _TOLERATED * levels.acceptable, centre.value
     # f would not come down to 0 by chance, so that value is taken for the minimum.
-    due &= (value < 0) | (value > tolerated) | (gauge.first_value <= 0)
+    due &= (jnp.abs(value) > tolerated) | (gauge.first_value <= 0)
     directed = problem.eps > _FINE and problem.size < min(bundle.capacity, _MOST_VARIABLES + 1)
     no, zeros = jnp.asarray(False), jnp.zeros_like(centre.point)
 
@@ -99,9 +99,8 @@ def _by_direction(
     left, resolved = dot(step.slope * units, factor), _resolved(factor, problem.eps)
     widths = (factor**2).sum(1)
     axis = dot(indicator(widths == widths.max(), units), factor)
-    length = ratio(_EXPLORED * levels.magnitude, widths.max())
-    downhill = jnp.where(dot(left, axis) > 0, -length, length) * dot(factor, axis) * units
-    return Finding(resolved & (dot(left, left) <= _UNCANCELLED**2), ~resolved, downhill)
+    flattest = ratio(_EXPLORED * levels.magnitude, widths.max()) * dot(factor, axis) * units
+    return Finding(resolved & (dot(left, left) <= _UNCANCELLED**2), ~resolved, flattest)
 
 
 def _ellipsoid(

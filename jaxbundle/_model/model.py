@@ -264,6 +264,9 @@ def _attempted(
 ) -> stopping.Attempt:
     bundle, endgame = model.bundle, model.endgame
     tolerance = min(_TOLERANCE * bundle.groups.count, _ROUGHEST)
+    if bundle.cuts.hessian is not None:
+        # The multipliers also weigh the Hessians, and rough ones would spoil the next metric.
+        tolerance = 0.0
     dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, tolerance)
     work = dual.start(t, bundle.weights, model.normals, subproblem.revised(dual, carried))
     return stopping.worthwhile_step(dual, work, t, test, endgame.probing, endgame.daring(t))

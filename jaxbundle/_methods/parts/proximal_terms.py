@@ -178,7 +178,9 @@ class Hessian(Scalar):
     """Q + I / t, where Q is the mean of the cuts' Hessians, which also carry them to the centre."""
 
     rule = Rule(descent=0.02, most=25, run=1.25, far=25, least=0.2)
-    plain = Bfgs.plain
+
+    def plain(self, factor: Array) -> Any:
+        return Bfgs().plain(factor)
 
     def unit(self, answer: Answer) -> Array:
         return jnp.ones_like(answer.value)

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import dot, norm, outer, ratio, select
+from .._core.arrays import dot, in_place, norm, outer, ratio, select
 from .base import Dense, Diagonal, Metric
 
 Factored = TypeVar("Factored", Dense, Diagonal)
@@ -78,7 +78,9 @@ def bounded_bfgs(
     row = jnp.where(valid, row - change * ratio(1, curvature), 0)
     u = dot(metric.factor, move)
     partner = dot(metric.factor, row + dot(row, row) / 2 * move)
-    return Dense(metric.factor + outer(u, row)), u, partner
+    # The factor is updated in place only if that waits for the last product with it.
+    valid &= (partner != 0).any()
+    return Dense(in_place(valid, lambda factor: factor + outer(u, row), metric.factor)), u, partner
 
 
 def dfp(metric: Dense, u: Array, v: Array) -> Dense:

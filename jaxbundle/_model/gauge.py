@@ -78,6 +78,16 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array, slopes
     return jnp.maximum(way, jnp.minimum(far, limit))
 
 
+def steepness(gauge: Gauge, value: Array, nearby: Array, most: Array | float) -> Array:
+    """How large the terms of a subgradient may be: from the slopes `nearby` to `most` times those.
+
+    Near a minimizer the terms may cancel, but their rounding stays.
+    """
+    # Where f has varied by less than its size, a parabola is steeper than any slope seen.
+    unseen = jnp.sqrt(jnp.maximum(ratio(jnp.abs(value), gauge.variation), 1))
+    return jnp.maximum(nearby, jnp.minimum(gauge.steepest * unseen, most * nearby))
+
+
 def least_reach(
     problem: Problem, point: Array, magnitude: Array, local: Array, slopes: Array
 ) -> Array:

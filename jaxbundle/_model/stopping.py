@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import blank, counter, dot, ratio
+from .._core.arrays import blank, counter, dot, dot_of_sizes, ratio
 from .dual import Dual, Step
 
 # In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which
@@ -31,18 +31,23 @@ class Test(NamedTuple):
     reach: Array
     least_reach: Callable[[Array], Array]
     eps: float
-    probed: Array
+    probed: Array  # enough probes have failed
+    uncancelled: Array  # the share of the slopes that G may then keep
 
     def verdict(self, step: Step) -> Verdict:
         """The reach is a guess, so a stop takes failed probes too, unless G is zero to rounding."""
-        sizes, slope = dot(step.weights, jnp.abs(self.slopes)), jnp.abs(step.slope)
+        sizes, slope = dot_of_sizes(step.weights, self.slopes), jnp.abs(step.slope)
         reach = jnp.maximum(self.reach, self.least_reach(sizes))
-        bound = (jnp.maximum(step.error, self.least_error) + dot(slope, reach)) / _BOUND
+        fall = dot(slope, reach)
+        bound = (jnp.maximum(step.error, self.least_error) + fall) / _BOUND
         exact = (slope <= 100 * self.eps * sizes).all()
-        return Verdict(bound, (bound <= self.aim) & (exact | self.probed))
+        small = fall / self.uncancelled <= dot(sizes, reach)
+        return Verdict(bound, (bound <= self.aim) & (exact | (self.probed & small)))
 
 
-class Search(NamedTuple):
+class Attempt(NamedTuple):
+    """The subproblem at one value of t, with the verdict on its solution."""
+
     work: Any  # of the dual
     t: Array
     tries: Array
@@ -52,7 +57,7 @@ class Search(NamedTuple):
 
 def worthwhile_step(
     dual: Dual, work: Any, t: Array, test: Test, probing: Array, daring: Array
-) -> Search:
+) -> Attempt:
     """A solution of the subproblem, its t, and the test's verdict on it.
 
     A small t makes the predicted decrease small anywhere. So when that falls below the aim and the
@@ -67,19 +72,19 @@ def worthwhile_step(
         growth = _growth(step, test.aim, wanted, daring)
         return step, verdict, jnp.where(verdict.certified | (tries + 1 >= _TRIES), 1, growth)
 
-    def trip(search: Search) -> Search:
-        work, t, tries = dual.advance(search.t, search.work), search.t, search.tries
+    def trip(attempt: Attempt) -> Attempt:
+        work, t, tries = dual.advance(attempt.t, attempt.work), attempt.t, attempt.tries
         step, verdict, growth = lax.cond(
             work.finished,
             lambda: judge(work, t, tries),
-            lambda: (search.step, search.verdict, jnp.ones_like(t)),
+            lambda: (attempt.step, attempt.verdict, jnp.ones_like(t)),
         )
         tries += work.finished.astype(jnp.int32)
-        return Search(dual.reopened(work, growth != 1), t * growth, tries, step, verdict)
+        return Attempt(dual.reopened(work, growth != 1), t * growth, tries, step, verdict)
 
     step = blank(dual.step, t, work)
-    start = Search(work, t, counter(), step, Verdict(jnp.zeros_like(t), jnp.asarray(False)))
-    return lax.while_loop(lambda search: ~search.work.finished, trip, start)
+    start = Attempt(work, t, counter(), step, Verdict(jnp.zeros_like(t), jnp.asarray(False)))
+    return lax.while_loop(lambda attempt: ~attempt.work.finished, trip, start)
 
 
 def _growth(step: Step, aim: Array, wanted: Array, daring: Array) -> Array:

@@ -26,7 +26,11 @@ def _kinks(model: Model, at: Expansion) -> tuple[Array, Array]:
         if block.weight is not None:
             below = jnp.where(block.live, block.cone.largest(z, block.live)[None] - z, 0)
             distance += (block.weight * across(below, lax.max)).sum()
-            weights = block.weight if block.signs else jnp.broadcast_to(block.weight / len(z), z.shape).ravel()
+            weights = (
+                block.weight
+                if block.signs
+                else jnp.broadcast_to(block.weight / len(z), z.shape).ravel()
+            )
             steepness += jacobian.mapped(jnp.abs).back(weights, len(steepness))
     return distance, steepness
 

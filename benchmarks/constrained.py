@@ -92,7 +92,7 @@ def solver(**options: Any) -> Any:
             (problem.slopes, problem.offsets),
             bounds=(problem.low, problem.high),
             constraints=jb.LinearConstraint(problem.rows, problem.lower, problem.upper),
-            **{"convex": True} | options,
+            **{"convex": True, "method": jb.ProximalBundle()} | options,
         )
 
     return jax.jit(jax.vmap(solve))

@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxbundle as jb
 
-from .report import markdown
+from .report import MAIN_METHODS, markdown
 
 COUNT, SIZE = 300, 70
 # A finite derivative is wrong if it is off by more than this share.
@@ -110,7 +110,7 @@ def errors(
         yield float(np.linalg.norm(found - right) / np.linalg.norm(right))
 
 
-def table(methods: Iterable[Any] = (jb.SemismoothNewton(),), count: int = COUNT) -> str:
+def table(methods: Iterable[Any] = MAIN_METHODS, count: int = COUNT) -> str:
     rows = []
     for method, (name, kind) in itertools.product(methods, KINDS.items()):
         found = np.array([*errors(kind, method, count // len(KINDS))])

@@ -30,14 +30,14 @@ def standard_table() -> str:
     times, solved = [], []
     for p in luksan_vlcek.everything():
         solvers = (
-            jax.jit(lambda x0, p=p: jb.minimize(p.fun, x0).fun),
+            jax.jit(lambda x0, p=p: jb.minimize(p.fun, x0, method=jb.ProximalBundle()).fun),
             jax.jit(functools.partial(peers.optimistix_bfgs, p.fun)),
             functools.partial(_scipy_bfgs, jax.jit(jax.value_and_grad(p.fun))),
         )
         runs = [functools.partial(solver, p.x0) for solver in solvers]
         solved.append([abs(relative_error(run(), p.optimum)) <= 1e-6 for run in runs])
         times.append(1e3 * seconds(*runs, rounds=3))
-    names = ["jaxbundle", "optimistix BFGS", "SciPy BFGS"]
+    names = ["`ProximalBundle()`", "optimistix BFGS", "SciPy BFGS"]
     faster = (np.array(times) < np.array(times)[:, :1]) & np.array(solved)
     columns = np.sum(solved, 0), np.sum(times, 0), np.median(times, 0), ["", *faster.sum(0)[1:]]
     header = ["25 problems, compiled", "reach 1e-6", "ms in all", "median ms", "of them, faster"]

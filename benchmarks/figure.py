@@ -11,7 +11,7 @@ import jaxbundle as jb
 
 TARGET = Path(__file__).parents[1] / "docs" / "figure.png"
 METHODS = {
-    "ProximalBundle (default)": jb.ProximalBundle(),
+    "ProximalBundle": jb.ProximalBundle(),
     "VariableMetricBundle": jb.VariableMetricBundle(),
     "RAlgorithm": jb.RAlgorithm(),
     "Subgradient": jb.Subgradient(),

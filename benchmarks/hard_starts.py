@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 
 import jaxbundle as jb
 
-from .report import markdown, relative_error
+from .report import MAIN_METHODS, markdown, relative_error
 
 TOLERANCES = {"float64": 1e-7, "float32": 1e-5}
 # A success is false if its error exceeds this many `tol`.
@@ -253,7 +253,7 @@ def _row(label: str, found: Outcomes) -> list[Any]:
 
 
 def table(
-    methods: Iterable[Any] = (jb.ProximalBundle(),),
+    methods: Iterable[Any] = MAIN_METHODS,
     dtypes: Iterable[str] = tuple(TOLERANCES),
     count: int = COUNT,
     by_kind: bool = False,

@@ -1,4 +1,4 @@
-"""`SemismoothNewton` as the variables grow: where it overtakes the bundle; its derivatives."""
+"""The main methods as the variables grow, and the derivatives of `SemismoothNewton`."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxbundle as jb
 
-from .report import markdown, seconds
+from .report import MAIN_METHODS, markdown, seconds
 
 NEWTON = jb.SemismoothNewton()
 FAMILIES: dict[str, Callable[..., Any]] = {
@@ -22,23 +22,23 @@ FAMILIES: dict[str, Callable[..., Any]] = {
 
 
 def crossing() -> str:
-    sizes, rows = (16, 32, 64, 128), []
+    sizes, rows = (4, 16, 64, 256), []
     for name, fun in FAMILIES.items():
         rows.append([name])
         for size in sizes:
             rng = np.random.default_rng(0)
             a = rng.normal(size=(4 * size, size))
             arrays = a, a @ (rng.normal(size=size) / 4) + rng.standard_t(3, 4 * size)
-            solves = [
-                functools.partial(jb.minimize, fun, np.zeros(size), arrays, method=method)
-                for method in (jb.ProximalBundle(), NEWTON)
+            solve = functools.partial(jb.minimize, fun, np.zeros(size), convex=True)
+            runs = [
+                functools.partial(jax.jit(functools.partial(solve, method=method)), arrays)
+                for method in MAIN_METHODS
             ]
-            results = [solve(max_evals=5000) for solve in solves]
-            times = seconds(*(functools.partial(s, max_evals=5000) for s in solves), rounds=2)
-            calls = [f"{r.nfev}{'' if r.success else '!'}" for r in results]
-            rows[-1].append(f"{' / '.join(calls)}; {times[0] / times[1]:.2g}")
-    header = "calls: bundle / Newton; ratio of times"
-    return markdown([header, *(f"n = {size}" for size in sizes)], rows)
+            marks = ["" if run().success else "!" for run in runs]
+            times = 1e3 * seconds(*runs, rounds=2)
+            rows[-1].append(" / ".join(f"{t:.3g}{m}" for t, m in zip(times, marks, strict=True)))
+            jax.clear_caches()
+    return markdown(["ms: interior point / Newton / bundle", *(f"n = {n}" for n in sizes)], rows)
 
 
 def _penalized(x: Any, a: Any, y: Any, weight: Any, width: int) -> Any:

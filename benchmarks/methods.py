@@ -18,6 +18,7 @@ METHODS = {
     'ProximalBundle(metric="scalar")': jb.ProximalBundle(metric="scalar"),
     'ProximalBundle(metric="lbfgs")': jb.ProximalBundle(metric="lbfgs"),
     'ProximalBundle(metric="hessian")': jb.ProximalBundle(metric="hessian"),
+    "InteriorPoint()": jb.InteriorPoint(),
     "SemismoothNewton()": jb.SemismoothNewton(),
     "VariableMetricBundle()": jb.VariableMetricBundle(),
     "QuasiNewtonProximal()": jb.QuasiNewtonProximal(),

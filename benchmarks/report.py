@@ -13,6 +13,8 @@ import numpy as np
 
 import jaxbundle as jb
 
+MAIN_METHODS = jb.InteriorPoint(), jb.SemismoothNewton(), jb.ProximalBundle()
+
 
 def relative_error(value: Any, optimum: Any) -> np.ndarray:
     return (np.asarray(value, float) - optimum) / (1 + np.abs(optimum))

@@ -1,4 +1,4 @@
-"""The scalable problems and the Ferrier polynomials, with the default bundle method."""
+"""The scalable problems and the Ferrier polynomials, with `ProximalBundle`."""
 
 from typing import Any
 

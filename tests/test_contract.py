@@ -29,12 +29,19 @@ METHODS = [
     jb.AnalyticCenter(),
     jb.Subgradient(),
 ]
+# These read `fun`, and so take no oracle and have no optax form.
+READERS = [jb.InteriorPoint(), jb.SemismoothNewton()]
 CB2 = jb.problems.get("CB2")
 COUNT, SAVED_AT = 60, 6
 
 
 @pytest.fixture(params=METHODS, ids=lambda method: type(method).__name__)
 def method(request):
+    return request.param
+
+
+@pytest.fixture(params=METHODS + READERS, ids=lambda method: type(method).__name__)
+def any_method(request):
     return request.param
 
 
@@ -71,12 +78,11 @@ def batch(method):
 
 def test_no_method_is_left_out():
     public = {name for name, value in vars(jb).items() if type(value) is type(Method)}
-    # This one takes no oracle, and has a file of its own.
-    assert public - {"SemismoothNewton"} == {type(method).__name__ for method in METHODS}
+    assert public == {type(method).__name__ for method in METHODS + READERS}
 
 
-def test_a_batch_on_a_pytree(method):
-    family, result = batch(method)
+def test_a_batch_on_a_pytree(any_method):
+    family, result = batch(any_method)
     assert (result.x["u"].shape, result.x["v"].shape) == ((COUNT, 2), (COUNT,))
     assert (result.status[0], result.nfev[0]) == (Status.NOT_FINITE, 1)
     values = jax.vmap(families.piecewise)(jax.vmap(joined)(result.x), family.data)
@@ -86,17 +92,17 @@ def test_a_batch_on_a_pytree(method):
     assert result.nfev.max() <= 1500
 
 
-def test_no_false_success(method):
-    family, result = batch(method)
+def test_no_false_success(any_method):
+    family, result = batch(any_method)
     assert (relative_error(result.fun, family.optimum)[result.success] <= 1e-5).all()
-    if plain(method):
+    if plain(any_method):
         assert (result.status[1:] == Status.MAX_EVALS).all()
     else:
         assert result.success.mean() >= 0.9
 
 
-def test_the_certificate_holds_at_the_minimizer(method):
-    family, result = batch(method)
+def test_the_certificate_holds_at_the_minimizer(any_method):
+    family, result = batch(any_method)
     way = family.data[0] - jax.vmap(joined)(result.x)
     bound = result.fun + (jax.vmap(joined)(result.subgradient) * way).sum(1) - result.error
     assert ((bound - family.optimum) / family.scale <= 1e-10)[1:].all()
@@ -144,6 +150,21 @@ def test_float32_and_the_count_of_calls(method, broken):
 def test_max_evals(method, limit):
     result = hosted(method, max_evals=limit)
     assert (result.nfev, result.status) == (limit, Status.MAX_EVALS)
+
+
+@pytest.mark.parametrize("reader", READERS, ids=lambda method: type(method).__name__)
+def test_a_method_that_reads_counts_stops_and_resumes_in_float32(reader):
+    def fun(x):
+        return CB2.fun(x) - 1e-6 * jnp.log(x[0] - 0.9)  # NaN close to the minimizer
+
+    with jax.enable_x64(False):
+        solve = functools.partial(jb.minimize, fun, np.float32(CB2.x0), method=reader, convex=True)
+        whole, stopped = solve(), [solve(max_evals=limit) for limit in (1, 4)]
+        resumed = solve(resume=stopped[1].state)
+    assert whole.success and whole.x.dtype == whole.fun.dtype == np.float32
+    assert relative_error(whole.fun, CB2.optimum) <= 1e-4
+    assert [(r.nfev, r.status) for r in stopped] == [(1, Status.MAX_EVALS), (4, Status.MAX_EVALS)]
+    assert resumed.nfev == whole.nfev and (resumed.x == whole.x).all()
 
 
 def test_the_saved_states_of_every_release_go_on(method):

@@ -11,20 +11,24 @@ import jaxbundle as jb
 from benchmarks import families, fits, planted
 from benchmarks.report import relative_error
 
+BUNDLE, INTERIOR, NEWTON = jb.ProximalBundle(), jb.InteriorPoint(), jb.SemismoothNewton()
+each_method = pytest.mark.parametrize("method", [BUNDLE, INTERIOR, NEWTON], ids=repr)
+
 
 @functools.cache
-def random_solves(convex, dtype):
+def random_solves(method, convex, dtype):
     family = families.draw(0, 2000, 6, orders=1 if dtype == "float64" else 0.5)
     x0, data = jax.tree.map(lambda a: a.astype(dtype), (family.x0, family.data))
-    solve = jax.vmap(lambda x0, data: jb.minimize(families.piecewise, x0, (data,), convex=convex))
-    return family, jax.device_get(jax.jit(solve)(x0, data))
+    solve = functools.partial(jb.minimize, families.piecewise, method=method, convex=convex)
+    return family, jax.device_get(jax.jit(jax.vmap(solve))(x0, (data,)))
 
 
+@each_method
 @pytest.mark.parametrize(
     ("convex", "dtype"), [(True, "float64"), (False, "float64"), (True, "float32")]
 )
-def test_no_false_success(convex, dtype):
-    family, result = random_solves(convex, dtype)
+def test_no_false_success(method, convex, dtype):
+    family, result = random_solves(method, convex, dtype)
     errors = relative_error(result.fun, family.optimum)
     assert errors[result.success].max() <= (1e-5 if dtype == "float64" else 1e-3)
     assert result.success.mean() >= (0.99 if dtype == "float64" else 0.97)
@@ -42,8 +46,9 @@ def test_rounding_inside_f_is_no_concavity():
     assert calls.max() < 1000  # no step comes again and again
 
 
-def test_the_certificate_holds_at_random_points():
-    family, result = random_solves(True, "float64")
+@each_method
+def test_the_certificate_holds_at_random_points(method):
+    family, result = random_solves(method, True, "float64")
     rng, (centre, units) = np.random.default_rng(0), family.data[:2]
     for distance in (0, 1e-6, 1e-3, 1, 100):
         y = centre + distance * units * rng.normal(size=centre.shape)
@@ -71,15 +76,19 @@ def test_among_many_basins_the_point_returned_is_stationary(noise):
     assert (abs(slopes) / rates)[np.asarray(result.success)].max() <= 1e-2
 
 
-@pytest.mark.parametrize("convex", [True, False])
-def test_a_narrow_valley_across_the_axes(convex):
+@pytest.mark.parametrize(
+    ("method", "convex"), [(BUNDLE, True), (BUNDLE, False), (INTERIOR, True), (NEWTON, True)]
+)
+def test_a_narrow_valley_across_the_axes(method, convex):
     """A cubic in raw years. The optimum comes from the same fit in a sound basis."""
     years, ys = np.arange(2000.0, 2021), np.random.default_rng(0).normal(size=(20, 21))
     ys += (years - 2010) ** 3 / 100
     optima = np.array([fits.by_highs("l1", np.vander(years - 2010, 4), y) for y in ys])
 
     def solve(y):
-        return jb.minimize(fits.l1, np.zeros(4), (np.vander(years, 4), y), convex=convex)
+        return jb.minimize(
+            fits.l1, np.zeros(4), (np.vander(years, 4), y), method=method, convex=convex
+        )
 
     result = jax.jit(jax.vmap(solve))(ys)
     assert (relative_error(result.fun, optima)[np.asarray(result.success)] <= 1e-5).all()
@@ -87,7 +96,7 @@ def test_a_narrow_valley_across_the_axes(convex):
 
 @pytest.mark.parametrize("max_evals", [1, 2, 3, 100])
 def test_a_false_slope_at_x0_enters_no_certificate(max_evals):
-    result = jb.minimize(lying, 0.0, convex=True, max_evals=max_evals)
+    result = jb.minimize(lying, 0.0, method=BUNDLE, convex=True, max_evals=max_evals)
     assert result.fun + result.subgradient * (-0.5 - result.x) - result.error <= -0.25 + 1e-12
     assert np.isfinite(result.error) == (max_evals > 1)
     assert result.success == (max_evals == 100)

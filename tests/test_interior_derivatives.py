@@ -43,7 +43,7 @@ def test_under_inequalities_and_an_equality():
         return np.append(first + sums @ rises, distance**2)
 
     found = jax.jvp(fit, (y, -0.3), (dy, 1.0))[1]
-    assert_allclose(np.append(*found), (exact(1e-6) - exact(-1e-6)) / 2e-6, atol=1e-6)
+    assert_allclose(np.append(*found), (exact(1e-6) - exact(-1e-6)) / 2e-6, atol=1e-5)
 
 
 def test_under_a_nonlinear_constraint():

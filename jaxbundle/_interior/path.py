@@ -24,7 +24,8 @@ from .model import Model, total
 from .newton import Iterate, Residuals, System
 
 # The path is followed to this power of eps, where slacks are still a thousand times their rounding.
-_END = 0.8
+# The curvature of a norm is a ratio of two slacks, which then need another digit.
+_END, _END_OF_NORMS = 0.8, 0.72
 _STEPS = 40
 # The curvature of a norm is only as accurate as the iterate is centred.
 _CENTRED = 2e-3
@@ -89,7 +90,8 @@ def followed(
     shift = reach * noise(v.shape, 1, v.dtype) * (total(map(abs, change.equalities)) > 0)
     together = [jnp.where(b.equal, b.jacobian.times(shift), 0) for b in model.limits]
     change, scale = change._replace(equalities=together), _rounding_scale(model, path)
-    least = float(jnp.finfo(v.dtype).eps) ** _END * scale
+    power = _END if all(block.cone == Orthant() for block in blocks) else _END_OF_NORMS
+    least = float(jnp.finfo(v.dtype).eps) ** power * scale
 
     def system_at(iterate: Iterate) -> System:
         return System(model, iterate, path.units, jnp.where(path.restarts > 0, problem.eps, 0))

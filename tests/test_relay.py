@@ -148,7 +148,8 @@ def test_the_default_finds_out_that_a_method_cannot_run(monkeypatch):
 
 
 INTERRUPTED = """
-import jax, jax.numpy as jnp, numpy as np, jaxbundle as jb
+import signal, jax, jax.numpy as jnp, numpy as np, jaxbundle as jb
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 y, calls = np.random.default_rng(0).normal(size=(300, 300)), []
 
 def count():

@@ -21,6 +21,12 @@ NEWTON = jb.SemismoothNewton()
 SIZE = 80
 
 
+@pytest.fixture(autouse=True)
+def too_large_to_factor(monkeypatch):
+    """The default treats these problems as it does large ones."""
+    monkeypatch.setattr("jaxbundle._run.choice._suits", lambda *_: False)
+
+
 def lasso(x, a, y, weight):
     return jnp.sum((a @ x - y) ** 2) / 2 + weight * jnp.abs(x).sum()
 
@@ -137,7 +143,7 @@ def test_float32_with_a_pytree_and_aux():
 def test_missing_data_that_are_masked():
     y = np.where(np.arange(SIZE) % 3 == 0, np.nan, np.linspace(-2, 2, SIZE))
     result = jb.minimize(lambda x: jnp.nansum(jnp.abs(x - y)) + x @ x / 2, np.ones(SIZE))
-    assert result.success and "then.begun" not in result.state
+    assert result.success and not result.state["then.begun"]
     np.testing.assert_allclose(result.x, np.clip(np.nan_to_num(y), -1, 1), atol=1e-3)
 
 

@@ -26,8 +26,8 @@ _PLAIN = frozenset(
     """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
     convert_element_type copy cos custom_jvp_call custom_vjp_call div dot_general dynamic_slice
-    dynamic_update_slice empty empty2 eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le
-    log log1p logistic lt max min mul name ne neg not or pad platform_index pow pvary reduce_and
+    dynamic_update_slice empty empty2 eq exp expm1 floor gather ge gt integer_pow iota is_finite jit
+    le log log1p logistic lt max min mul name ne neg not or pad platform_index pow pvary reduce_and
     reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape reshard rev
     rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze
     stack stop_gradient sub tanh transpose unstack while with_float64 xor

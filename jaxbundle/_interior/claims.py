@@ -62,7 +62,7 @@ def test(
     decrement = jnp.abs(dot(residual, newton))
     error = decrement + (system.gap if model.curved else predicted.gap + _FORESEEN * system.gap)
     holds = error <= model.problem.tol * magnitude(system.at.value, scale)
-    holds &= (decrement <= system.gap) | (system.count == 0)
+    holds &= (decrement <= system.gap) | (system.count == 0) | system.tethered
     if not model.curved:
         return Test(decrement, error, holds), trend
     gains, bending = jnp.abs(residual * newton), diagonal_of(system.smooth, system.hessian, newton)
@@ -88,13 +88,13 @@ def judged(
     point = rounded(problem, verdicts.vertex(system, predictor))
     far, admitted = verdicts.far_along(system, predictor.variables, units)
     value, excess = model.lifted.exact(model.data, jnp.where(test.holds, point.astype(real), far))
-    falls = verdicts.is_far_below(value, system, scale)
+    falls = verdicts.is_far_below(value, far, system, scale)
     unbounded = ~test.holds & admitted & (excess <= 0) & falls
 
     end, slope = system.iterate, system.residuals.dual[:size]
     if not model.curved:
         end = system.moved(predictor, predicted.primal, predicted.dual)
-        slope *= 1 - predicted.dual
+        slope -= predicted.dual * (slope + system.pull(predictor.variables)[:size])
     bound = system.lagrangian(end) - test.decrement
     error = jnp.maximum(value - bound, 0) / magnitude(value, scale)
     error = jnp.where(trial.feasible(problem, point) & jnp.isfinite(value), error, jnp.inf)

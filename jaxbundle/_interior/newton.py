@@ -20,7 +20,7 @@ from .._core.arrays import dot, ratio
 from .._core.stored import stored
 from . import matrices
 from .cones import Orthant, across
-from .matrices import Dense, Jacobian
+from .matrices import Dense, Jacobian, Picks
 from .model import Block, Model, diagonal_of, sizes, total
 
 # A step goes this share of the way to the nearest boundary.
@@ -117,16 +117,24 @@ class Part:
         return self.jacobian.back(self.block.gathered(y), size)
 
 
+class Leeway(NamedTuple):
+    """What is granted to the rounding of the data, once an attempt without it has failed."""
+
+    give: Array  # the rows are widened by this share of their size
+    tether: Array | None  # a proximal term's stiffness, which outweighs slopes that are rounding
+    anchor: Array  # and its centre
+
+
 class System:
-    """The equations at an iterate, factored. The rows are widened by `give` times their size.
+    """The equations at an iterate, factored.
 
     Attributes:
         gap: The sum of <s, y>, and `mu` its mean over the `count` of live pieces.
     """
 
-    def __init__(self, model: Model, iterate: Iterate, units: Array, give: Array | float) -> None:
+    def __init__(self, model: Model, iterate: Iterate, units: Array, leeway: Leeway) -> None:
         self.model, self.iterate, v = model, iterate, iterate.variables
-        self.at, self.give, first = model.expand(v), give, len(model.lifted.groups)
+        self.at, self.leeway, first = model.expand(v), leeway, len(model.lifted.groups)
         self.limits = limits = model.limits
         pieces = self.widened(self.at.pieces)
         each = zip(model.blocks, self.at.jacobians, pieces, *iterate[1:3], strict=True)
@@ -143,16 +151,26 @@ class System:
             rounding = model.problem.eps * sizes(block, block.jacobian, v)[1]
             misses.append(jnp.where(jnp.abs(miss) > rounding, miss, 0))
         primal, lacks = [part.residual for part in parts], [part.lack for part in parts]
+        forces.append(self.pull(v - leeway.anchor))
         self.residuals = Residuals(sum(forces, self.at.gradient), primal, lacks, misses)
 
         self.smooth, self.hessian = model.curvature(v, [part.dual for part in parts])
         terms = [*(part.term() for part in parts), *self.smooth]
+        if leeway.tether is not None:
+            terms.append((Picks(jnp.ones_like(v), None), leeway.tether))
         self._terms = list(terms)
         self._springs = [self._stiffness(block, jnp.abs(v) + units) for block in limits]
         for place, spring in enumerate(self._springs, first):
             terms[place] = terms[place][0], terms[place][1] + spring
         factor = matrices.factor(terms, self.hessian, v)
         self.solve, self.singular, self._diagonal, self.hidden = factor
+
+    @property
+    def tethered(self) -> Array:
+        return jnp.asarray(self.leeway.tether is not None and self.leeway.tether.any())
+
+    def pull(self, step: Array) -> Array:
+        return 0 * step if self.leeway.tether is None else self.leeway.tether * step
 
     def diagonal(self) -> Array:
         """Of the matrix without the equalities."""
@@ -173,7 +191,7 @@ class System:
         if self.model.problem.rows is None:
             return pieces
         rows, place = self.limits[0], len(self.model.lifted.groups)
-        room = self.give * sizes(rows, rows.jacobian, self.iterate.variables)
+        room = self.leeway.give * sizes(rows, rows.jacobian, self.iterate.variables)
         return [z - room if k == place else z for k, z in enumerate(pieces)]
 
     def _stiffness(self, block: Block, reach: Array) -> Array:

@@ -21,7 +21,7 @@ from . import model as models
 from .cones import Orthant
 from .lifting import Lifted
 from .model import Model, total
-from .newton import Iterate, Residuals, System
+from .newton import Iterate, Leeway, Residuals, System
 
 # The path is followed to this power of eps, where slacks are still a thousand times their rounding.
 # The curvature of a norm is a ratio of two slacks, which then need another digit.
@@ -42,6 +42,7 @@ class Path:
     iterate: Iterate
     units: Array
     scale: Array
+    tether: Array | None
     restarts: Array
 
 
@@ -93,8 +94,10 @@ def followed(
     power = _END if all(block.cone == Orthant() for block in blocks) else _END_OF_NORMS
     least = float(jnp.finfo(v.dtype).eps) ** power * scale
 
+    leeway = Leeway(jnp.where(path.restarts > 0, problem.eps, 0), path.tether, v)
+
     def system_at(iterate: Iterate) -> System:
-        return System(model, iterate, path.units, jnp.where(path.restarts > 0, problem.eps, 0))
+        return System(model, iterate, path.units, leeway)
 
     def response(system: System, change: Residuals) -> Any:
         return system.direction(change, [jnp.zeros_like(y) for y in path.iterate.duals])
@@ -119,7 +122,7 @@ def followed(
     # Along a set of minimizers, a force as weak as the barrier moves x visibly.
     force = jnp.where(jnp.arange(len(v)) < size, least / reach * noise(v.shape, 2, v.dtype), 0)
     unique = (jnp.abs(system.solve(force) / reach)[:size].max() < _STEADY**1.5) & ~system.singular
-    point_holds = done & unique
+    point_holds = done & unique & ~system.tethered
     for unit in (reach[:size], reach[:size].max()):
         error, length = (abs(a[:size] / unit).max() for a in (shaken - moves[0], moves[0]))
         point_holds &= error <= _STEADY * length + _STEADY**2.5

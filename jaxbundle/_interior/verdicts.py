@@ -14,8 +14,9 @@ from .newton import Direction, System
 _NEAR = 0.1
 # A dual that must be 0 takes the whole way to its boundary, and up to this much with rounding.
 _ON_BOUNDARY = 1.01
-# A sum may be off by this many roundings of its terms.
-_ROUNDINGS = 64
+# A slope may be off by this many roundings of its terms. It must be well below the factor's ridge,
+# since each step drifts along a lost direction by the slope over the ridge, and so adds to them.
+_ROUNDINGS = 2
 # Infeasibility is proved for every point within this many units.
 _RADIUS = 1e8
 # An unbounded ray is followed for this many units.
@@ -58,18 +59,39 @@ def is_dual_feasible(system: System) -> Array:
     return jnp.all(jnp.array([pace <= _ON_BOUNDARY for pace in paces], bool))
 
 
-def hides_nothing(system: System, scale: Array) -> Array:
-    """Whether f is level, to its rounding, in any direction that the matrix has lost."""
+def _terms(system: System, scale: Array, drift: Array | float = 0.0) -> Array:
+    """The sizes of what cancels in (1). Smooth terms are judged by their curvature."""
     v = system.iterate.variables
     bending = jnp.abs(diagonal_of(system.smooth, system.hessian, v))
-    terms = abs(system.at.gradient) + jnp.sqrt(bending * (scale + dot(bending, v * v)))
+    terms = abs(system.at.gradient) + jnp.sqrt(bending * (scale + (bending * drift**2).sum()))
     for part in system.parts:
         duals = across(part.dual) if part.block.signs else abs(part.dual).ravel()
         terms += part.jacobian.mapped(jnp.abs).back(duals, len(v))
     for block, y in zip(system.limits, system.iterate.equalities, strict=True):
         terms += block.jacobian.mapped(jnp.abs).back(abs(y), len(v))
+    return terms
+
+
+def hides_nothing(system: System, scale: Array) -> Array:
+    """Whether f is level, to its rounding, in any direction that the matrix has lost."""
+    terms = _terms(system, scale, system.iterate.variables)
     along, slope = system.hidden(system.residuals.dual)
-    return slope <= _ROUNDINGS * jnp.finfo(v.dtype).eps * dot(abs(along), terms)
+    return slope <= _ROUNDINGS * jnp.finfo(terms.dtype).eps * dot(abs(along), terms)
+
+
+def _grain(system: System, scale: Array) -> Array:
+    """The slopes that the rounding of the data can cause."""
+    return _ROUNDINGS * system.model.problem.eps * _terms(system, scale)
+
+
+def tether(system: System, newton: Array, units: Array, scale: Array) -> Array:
+    """0, unless the rounding of the data explains the slope along the Newton step.
+
+    Weights that should sum to 1, say, then tilt a direction in which f is meant to be level.
+    """
+    grain = _grain(system, scale)
+    tilted = jnp.abs(dot(system.residuals.dual, newton)) <= dot(grain, abs(newton))
+    return jnp.where(tilted, grain / units, 0)
 
 
 def is_infeasible(system: System, predictor: Direction, unit: Array) -> Array:
@@ -108,6 +130,7 @@ def far_along(system: System, step: Array, unit: Array) -> tuple[Array, Array]:
     return x, (dot(normals, x) - limits <= _STRAIGHT * terms).all()
 
 
-def is_far_below(value: Array, system: System, scale: Array) -> Array:
-    """Whether a value at that point has kept falling all the way."""
-    return value < system.at.value - _STRAIGHT * _FAR * scale
+def is_far_below(value: Array, far: Array, system: System, scale: Array) -> Array:
+    """Whether the value at that point has kept falling all the way, by more than rounding."""
+    rounding = dot(_grain(system, scale)[: len(far)], abs(far))
+    return value < system.at.value - jnp.maximum(_STRAIGHT * _FAR * scale, rounding)

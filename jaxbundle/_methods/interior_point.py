@@ -17,7 +17,7 @@ from .._core.stored import stored
 from .._interior import claims, costs, lifting, model, precision, start, verdicts
 from .._interior.claims import Claim, Trend
 from .._interior.model import Model
-from .._interior.newton import Iterate, System
+from .._interior.newton import Iterate, Leeway, System
 from .._interior.path import Path
 from .._kinks.reading import Unreadable
 from .._model.gauge import FINE, magnitude
@@ -40,13 +40,14 @@ _ROUNDING = 30
 _TRYING, _SEEKING, _FOUND = range(3)
 
 
-@stored("iterate units scale trend")
+@stored("iterate units scale tether trend")
 class Course(NamedTuple):
     """What is kept in the method's own precision."""
 
     iterate: Iterate
     units: Array
     scale: Array  # of f
+    tether: Array | None  # None unless the data are less precise than the method
     trend: Trend
 
 
@@ -132,9 +133,9 @@ class InteriorPoint(Method[State]):
         equalities = [zeros(count) for _, count in shapes[len(lifted.groups) :]]
         no = jnp.asarray(False)
         vector, none = zeros(lifted.size), jnp.full((), jnp.inf, x.dtype)
-        course = Course(
-            Iterate(vector, cones, cones, equalities), vector, zeros(), Trend(vector, vector, no)
-        )
+        iterate = Iterate(vector, cones, cones, equalities)
+        tether = vector if problem.eps > np.finfo(real).eps else None
+        course = Course(iterate, vector, zeros(), tether, Trend(vector, vector, no))
         prices = Prices(
             None if problem.box is None else jnp.zeros_like(x),
             None if problem.rows is None else jnp.zeros_like(problem.two_sided()[1]),
@@ -167,13 +168,13 @@ class InteriorPoint(Method[State]):
         def iterated() -> tuple[State, Array, Array]:
             return self._precisely(functools.partial(_iterated, self._AIM), problem, state)
 
-        done = state.confirmed & (state.claim.error <= problem.tol)
+        done = state.confirmed & _suffices(problem, state.claim)
         state, point, status = lax.cond(done, finished, iterated)
         return state, Proposal(point, status, counter())
 
     def _report(self, problem: Problem, state: State) -> Report:
         claim, lifted = state.claim, _lifted(problem)
-        path = Path(lifted, *state.course[:3], state.restarts)
+        path = Path(lifted, *state.course[:4], state.restarts)
         return Report(
             claim.minorant if lifted.has_convex_constraints else None,
             prices=claim.prices,
@@ -191,6 +192,12 @@ def _lifted(problem: Problem) -> lifting.Lifted:
     return lifting.of(problem.objective.source)
 
 
+def _suffices(problem: Problem, claim: Claim) -> Array:
+    """An exact fit is judged in absolute terms, however large its data, and so gets some room."""
+    room = _ROUNDING * problem.tol
+    return claim.error <= jnp.where(jnp.abs(claim.value) <= room, room, problem.tol)
+
+
 def _may_seek(problem: Problem) -> bool:
     return problem.rows is not None and _lifted(problem).degree > 2
 
@@ -198,7 +205,7 @@ def _may_seek(problem: Problem) -> bool:
 def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[State, Array, Array]:
     """The test at the present iterate, and one step. It returns the next point and a status."""
     here = Model(problem, _lifted(problem), problem.objective.data, problem.prepared)
-    (iterate, units, scale, trend), fresh = state.course, state.steps == 0
+    (iterate, units, scale, tether, trend), fresh = state.course, state.steps == 0
     seeking = state.phase == _SEEKING
     here = here.without_objective(seeking) if _may_seek(problem) else here
     x, boldness = state.claim.point.astype(real), _BOLDER ** state.restarts.astype(real)
@@ -207,7 +214,8 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
     )
 
     # Rounded data may leave no room between the rows, so a second attempt widens them by as much.
-    system = System(here, iterate, units, jnp.where(state.restarts > 0, problem.eps, 0))
+    give = jnp.where(state.restarts > 0, problem.eps, 0)
+    system = System(here, iterate, units, Leeway(give, tether, iterate.variables))
     predicted, newton = system.predictor(), system.solve(system.residuals.dual)
     scale = jnp.where(fresh & (state.restarts == 0), start.scale(system, newton), scale)
     test, trend = claims.test(system, predicted, newton, scale, trend)
@@ -221,17 +229,24 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
     following, share, blocked = system.advanced(corrector)
 
     aim *= default_tol(float(jnp.finfo(real).eps)) / default_tol(problem.eps)
+    aim = jnp.where(system.tethered, 1, aim)  # further steps would only slide down the tilt
     close = test.error <= aim * problem.tol * magnitude(system.at.value, FINE * scale)
     close &= test.holds if here.curved else True  # Newton's method may be far from done
     setbacks = jnp.where((share < _SHORT) | close, state.setbacks + 1, 0)
     broken = ~jnp.isfinite(following.variables.sum() + share + system.at.value)
     concave = ~here.constants.convex | system.is_concave
     stuck = broken | concave | (setbacks >= _SETBACKS) | (state.steps >= _STEPS)
-    made = (claim.error <= problem.tol) & (close | stuck)
+    made = (close & (claim.error <= problem.tol)) | (stuck & _suffices(problem, claim))
     undefined = fresh & ~jnp.isfinite(system.at.value + system.at.gradient.sum())
     seeks = undefined & (state.phase == _TRYING) & _may_seek(problem)
     hopeless = concave | seeking | (fresh & broken) | jnp.isfinite(claim.minorant.value)
     again = stuck & ~hopeless & (state.restarts < _RESTARTS)
+    restarts = state.restarts + counter(again)
+    if tether is not None:  # an attempt that a tilt has ruined is repeated as it was
+        due, loose = stuck & ~hopeless & ~system.tethered, tether
+        tether = lax.cond(due, lambda: verdicts.tether(system, newton, units, scale), lambda: loose)
+        tilted = due & tether.any()
+        again, restarts = again | tilted, jnp.where(tilted, state.restarts, restarts)
     fails = stuck & ~made & ~again & ~seeks
     infeasible = verdicts.is_infeasible(system, predicted.direction, units)
     status = first_status(
@@ -246,8 +261,8 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
 
     following = select(broken, iterate, following)
     steps, setbacks = select(again | seeks, (counter(), counter()), (state.steps + 1, setbacks))
-    phase, restarts = jnp.where(seeks, _SEEKING, state.phase), state.restarts + counter(again)
-    course, no = Course(following, units, scale, trend), jnp.asarray(False)
+    phase = jnp.where(seeks, _SEEKING, state.phase)
+    course, no = Course(following, units, scale, tether, trend), jnp.asarray(False)
     point = jnp.where(made, claim.point, claims.rounded(problem, following.variables))
     return State(course, claim, made, no, phase, steps, setbacks, restarts), point, status
 

@@ -86,7 +86,11 @@ def _rule(equation: JaxprEqn) -> Callable[..., Any] | None:
 
 def spared(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """The operands of an equation below a mask."""
-    return kinks.sparing_missing(operands) if _is_curved(equation) else operands
+    if not _is_curved(equation):
+        return operands
+    pairs = zip(kinks.sparing_missing(operands), operands, strict=True)
+    typed = compat.calls(equation, "logaddexp")  # a call takes no operand in another shape
+    return [old if typed and new.shape != jnp.shape(old) else new for new, old in pairs]
 
 
 def apply(equation: JaxprEqn, operands: list[Any], masked: bool = False) -> Sequence[Any]:

@@ -184,6 +184,29 @@ def test_a_slope_along_a_lost_direction_is_no_success(wide):
     assert not result.success or result.fun < 0.1
 
 
+def test_weights_that_sum_to_1_only_in_float32_are_no_ray():
+    """The dual of a transport problem, which is level along (1, ..., 1)."""
+    rng = np.random.default_rng(1)
+    (a, b), cost = (rng.dirichlet(np.ones(k)) for k in (6, 60)), np.abs(A)
+    best = by_cvxpy(lambda x: [b @ cp.max(x[None] - cost, 1) - a @ x], 6)
+
+    def dual(cost, total):
+        return solve(lambda x: b @ (x - cost).max(1) - total * (a @ x), np.zeros(6))
+
+    with jax.enable_x64(False):
+        assert np.float32(a).sum(dtype=float) != np.float32(b).sum(dtype=float)
+        result = dual(cost, np.float32(1))
+        assert result.success and result.fun == pytest.approx(best, abs=3e-5)
+        assert dual(cost, np.float32(1.0001)).status == Status.UNBOUNDED
+        assert_allclose(jax.grad(lambda c: dual(c, 1.0).fun)(cost).sum(1), -b, atol=1e-4)
+
+
+def test_a_variable_that_an_equality_holds_near_0_stays_there():
+    row = Linear(np.ones(2), 1.001, 1.001)
+    result = solve(lambda x: abs(x[1] - 5) - 3 * x[0], np.zeros(2), bounds=(-9, 1), constraints=row)
+    assert result.success and result.x[1] == pytest.approx(0.001)
+
+
 def test_what_cannot_be_rounded_is_no_success():
     """Raw years and their squares: the minimizer cancels seven digits."""
     year = 2000.0 + np.random.default_rng(1).integers(0, 30, 200)

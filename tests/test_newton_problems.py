@@ -59,6 +59,13 @@ def test_random_keys_an_empty_group_and_missing_values_under_a_square():
     np.testing.assert_allclose(result.x, seen - np.clip(seen, -1, 1), atol=1e-4)
 
 
+def test_a_softplus_below_a_mask_keeps_its_shapes():
+    def fun(x):
+        return jnp.where(np.arange(3) > 0, jax.nn.softplus(x), 0).sum()
+
+    np.testing.assert_allclose(jb.value_and_subgrad(fun)(np.zeros(3))[1], [0, 0.5, 0.5])
+
+
 def test_a_promise_of_convexity_gives_a_certificate_and_descents_lower_f():
     a, c = gaussian((30, 20), 20)
     sparse = BCOO.fromdense(a * (a > 1))

@@ -163,7 +163,7 @@ class System:
         for place, spring in enumerate(self._springs, first):
             terms[place] = terms[place][0], terms[place][1] + spring
         factor = matrices.factor(terms, self.hessian, v)
-        self.solve, self.singular, self._diagonal, self.hidden = factor
+        self.solve, self.singular, self.whole_diagonal, self.hidden = factor
 
     @property
     def tethered(self) -> Array:
@@ -175,7 +175,7 @@ class System:
     def diagonal(self) -> Array:
         """Of the matrix without the equalities."""
         if not self.limits:
-            return self._diagonal
+            return self.whole_diagonal
         return diagonal_of(self._terms, self.hessian, self.iterate.variables)
 
     def lagrangian(self, at: Iterate) -> Array:

@@ -32,9 +32,15 @@ def vertex(system: System, predictor: Direction) -> Array:
     be at a bound or at 0 if it ends well within that distance.
     """
     problem = system.model.problem
-    x = (system.iterate.variables + predictor.variables)[: problem.size]
-    near = _NEAR * jnp.sqrt(ratio(system.mu, system.diagonal()[: problem.size]))
-    for place in (jnp.zeros_like(x), *(problem.box or ())):
+    now = system.iterate.variables[: problem.size]
+    x = now + predictor.variables[: problem.size]
+    near, pinned = (
+        _NEAR * jnp.sqrt(ratio(system.mu, diagonal[: problem.size]))
+        for diagonal in (system.diagonal(), system.whole_diagonal)
+    )
+    # An equality may hold a variable close to 0, where no barrier feels it. That one stands still.
+    x = jnp.where(jnp.abs(x) <= jnp.clip(_NEAR * jnp.abs(now), pinned, near), 0, x)
+    for place in problem.box or ():
         x = jnp.where(jnp.abs(x - place) <= near, place, x)
     return x
 

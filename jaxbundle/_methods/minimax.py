@@ -86,8 +86,10 @@ class Minimax(Confirmed[State]):
         move = t * step.direction + t**2 * inner.correction
         # Backtracking from a step that promises much may take longer.
         stalled = inner.futile > problem.size + jnp.where(t * step.decrease > levels.aim, 30, 10)
+        # Near 0, x itself would set no limit to ever smaller steps.
+        stalled |= lost(problem, move, jnp.maximum(jnp.abs(x), jnp.abs(x - problem.x0)))
         minorant = Minorant(x, value - step.error, step.slope)
-        return inner, Move(x + move, stalled | lost(problem, move, x), certified, minorant)
+        return inner, Move(x + move, stalled, certified, minorant)
 
     def _learn(self, problem: Problem, inner: State, answer: Answer, model: Model) -> State:
         step, t, planes = inner.step, inner.t, _planes(answer)

@@ -65,12 +65,15 @@ def examine(
         # Whether the rounding of the values is below what is to be proved.
         sharp = (ratio(problem.eps * steepness * x, tolerated) ** 2).sum() <= 1
         # A point that f cannot tell from the origin says nothing of the size of a minimizer.
-        extent = x + indicator(dot(sizes, x) <= levels.magnitude, x)
+        # Then f is taken to vary as it would over a unit, also if x has never gone that far.
+        unit = indicator(dot(sizes, x) <= levels.magnitude, x)
+        extent, varied = x + unit, gauges.magnitude(value, unit * sizes.sum())
         lost = problem.eps * sizes * extent
+        allowed = jnp.maximum(tolerated, _TOLERATED * problem.tol * varied)
         if not directed:
-            hidden = ratio(jnp.abs(step.slope) * extent + lost, tolerated)
+            hidden = ratio(jnp.abs(step.slope) * extent + lost, allowed)
             return Finding(sharp & (dot(hidden, hidden) <= 1), no, None)
-        found = _by_direction(problem, bundle, centre, step, steepness, lost <= tolerated, levels)
+        found = _by_direction(problem, bundle, centre, step, steepness, lost <= allowed, levels)
         return Finding(sharp & found.sound, sharp & found.exploring, found.direction)
 
     return lax.cond(due, find, lambda: Finding(~no, no, zeros if directed else None))

@@ -42,9 +42,11 @@ def roots(x: Array, offset: Array, price: Array, worth: Array, power: Array) -> 
     return offset + (price * x - worth * x**power).sum()
 
 
-def entropy(x: Array, offset: Array, price: Array, scale: Array) -> Array:
+def entropy(x: Array, offset: Array, price: Array, scale: Array, guarded: bool = True) -> Array:
     """The guard makes the slope at 0 look finite."""
-    return offset + scale * (price * x + x * jnp.log(jnp.where(x > 0, x, 1))).sum()
+    return (
+        offset + scale * (price * x + x * jnp.log(jnp.where(x > 0, x, 1) if guarded else x)).sum()
+    )
 
 
 class Instance(NamedTuple):
@@ -201,6 +203,8 @@ class Outcomes(NamedTuple):
 @functools.partial(jax.jit, static_argnames=("name", "method", "convex"))
 def _solve(x0: Array, args: Any, name: str, method: Any, convex: bool) -> tuple[Array, ...]:
     fun, _, bounds, _ = FAMILIES[name]
+    if fun is entropy and isinstance(method, jb.InteriorPoint):
+        fun = functools.partial(entropy, guarded=False)  # it refuses the branch
 
     def one(x0: Array, args: Any) -> tuple[Array, ...]:
         result = jb.minimize(

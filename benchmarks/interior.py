@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,13 +21,19 @@ _PRECISIONS = {"float64": True, "float32": False}
 _STEP, _HALF, _AGREEMENT = 1e-3, 5e-4, 3e-3
 
 
-def raw(count: int = 100, sets: int = 20, precisions: Any = _PRECISIONS) -> str:
+def _seeds() -> Iterator[int]:
+    """Of the composed programs that `InteriorPoint` takes."""
+    drawn = ((seed, composed.program(seed)) for seed in itertools.count())
+    return (seed for seed, program in drawn if not composed.NOT_LIFTED & {*program.names})
+
+
+def raw(count: int = 40, sets: int = 50, precisions: Any = _PRECISIONS) -> str:
     """Composed programs with inequalities, raw and nearly collinear columns, and warm starts."""
     rows = []
     for name in precisions:
         totals: Any = collections.defaultdict(collections.Counter)
         with jax.enable_x64(_PRECISIONS[name]):
-            for seed in range(count):
+            for seed in itertools.islice(_seeds(), count):
                 for outcome in composed.outcomes(composed.harder(seed), sets, seed, max_evals=3000):
                     found = [key for key, value in outcome._asdict().items() if value is True]
                     for method in ("all", outcome.method):
@@ -67,12 +74,10 @@ def slope_errors(seed: int, sets: int) -> Iterator[tuple[str, float]]:
 
 
 def slopes(count: int = 500, sets: int = 40) -> str:
-    errors, seed = collections.defaultdict(list), 0
+    errors, seeds = collections.defaultdict(list), _seeds()
     while len(errors["float64"]) < count:
-        seed += 1
-        if not composed.NOT_LIFTED & {*composed.program(seed).names}:
-            for name, error in slope_errors(seed, sets):
-                errors[name].append(error)
+        for name, error in slope_errors(next(seeds), sets):
+            errors[name].append(error)
     rows = [
         [name, len(found), np.isnan(found).sum(), (np.array(found) > 0.01).sum(), np.nanmax(found)]
         for name, found in errors.items()

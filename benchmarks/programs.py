@@ -77,7 +77,7 @@ def table() -> str:
     for name in NAMES:
         program, optimum = load(name)
         with jax.enable_x64(False):
-            single = program.solve()
+            single = load(name)[0].solve()
         run = functools.partial(jax.jit(Program.solve), jax.device_put(program))
         result = run()
         ours, theirs = 1e3 * seconds(run, _clarabel(program))

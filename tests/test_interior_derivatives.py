@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import jaxbundle as jb
+from benchmarks import constrained_derivatives
 
 
 def test_the_hypergradient_of_a_wide_lasso_in_float32():
@@ -97,3 +98,9 @@ def test_kinks_that_cannot_all_follow_give_nan(median):
 
 def test_a_failed_solve_gives_nan(median):
     assert np.isnan(median([1, 2, np.nan], 0, [1, 1, 1])).all()
+
+
+def test_stiff_rows_do_not_drown_a_derivative():
+    """Without its second solve, a quarter of these are NaN."""
+    kind = constrained_derivatives.KINDS["rising"]
+    assert np.max([*constrained_derivatives.errors(kind, jb.InteriorPoint(), 20)]) < 0.01

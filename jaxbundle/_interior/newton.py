@@ -10,6 +10,7 @@ An equality has no slack, and a dual of any sign. It enters the matrix as a very
 the proximal method of multipliers (Rockafellar 1976), so redundant ones do no harm.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -211,10 +212,10 @@ class System:
             found |= (weights < -(jnp.finfo(weights.dtype).eps ** 0.5) * abs(weights).max()).any()
         return found
 
-    def times(self, step: Array) -> Array:
-        """The product with the matrix without the equalities."""
+    def _times(self, terms: Sequence[tuple[Jacobian, Array]], step: Array) -> Array:
+        """The product with the Hessian and these terms of the matrix."""
         start = jnp.zeros_like(step) if self.hessian is None else dot(self.hessian, step)
-        return sum((j.back(w * j.times(step), len(step)) for j, w in self._terms), start)
+        return sum((j.back(w * j.times(step), len(step)) for j, w in terms), start)
 
     def direction(self, residuals: Residuals, aims: list[Array]) -> Direction:
         """What undoes the residuals, and changes s / W + W y by the aims."""
@@ -232,7 +233,7 @@ class System:
         step = pushed(force, [k * miss for _, k, miss in springs])
         equalities = [k * (miss + block.jacobian.times(step)) for block, k, miss in springs]
         if self.model.has_equalities:  # a second proximal step, which also refines the first
-            second = pushed(force + self.times(step), [2 * y for y in equalities])
+            second = pushed(force + self._times(self._terms, step), [2 * y for y in equalities])
             pulls = [k * block.jacobian.times(second) for block, k, _ in springs]
             equalities = [2 * y + more for y, more in zip(equalities, pulls, strict=True)]
             step += second
@@ -241,6 +242,20 @@ class System:
             for part, scaled in zip(self.parts, fixed, strict=True)
         ]
         return Direction(step, jax.tree.map(jnp.subtract, aims, duals), duals, equalities)
+
+    def response(self, change: Residuals) -> Direction:
+        """The direction that keeps s o y. Near the end of the path the stiff pieces drown the
+        others in the matrix, so what it leaves of (1) is undone by a second solve.
+        """
+        aims = [jnp.zeros_like(y) for y in self.iterate.duals]
+        first = step, _, duals, equalities = self.direction(change, aims)
+        left, size = change.dual + self._times(self.smooth, step) + self.pull(step), len(step)
+        for part, y in zip(self.parts, duals, strict=True):
+            left += part.force(part.scaling.over(y), size)
+        for block, y in zip(self.limits, equalities, strict=True):
+            left += block.jacobian.back(y, size)
+        second = self.direction(jax.tree.map(jnp.zeros_like, change)._replace(dual=left), aims)
+        return jax.tree.map(jnp.add, first, second)
 
     def predictor(self) -> Prediction:
         found = self.direction(self.residuals, [-part.scaling.point for part in self.parts])

@@ -99,22 +99,19 @@ def followed(
     def system_at(iterate: Iterate) -> System:
         return System(model, iterate, path.units, leeway)
 
-    def response(system: System, change: Residuals) -> Any:
-        return system.direction(change, [jnp.zeros_like(y) for y in path.iterate.duals])
-
     def trip(carry: Any) -> Any:
         """Steps along the path, and at last one trip to see the response when shaken."""
         iterate, _, arrived, _, steps = carry
         system = system_at(select(arrived, _shaken(model, iterate), iterate))
         following = system.advanced(system.corrector(system.predictor(), least))[0]
         stays = arrived | _has_arrived(system, least)
-        found = response(system, change).variables
+        found = system.response(change).variables
         return select(stays, iterate, following), found, stays, arrived, steps + 1
 
     start = path.iterate, v, jnp.asarray(False), jnp.asarray(False), jnp.int32(0)
     iterate, shaken, _, done, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _STEPS), trip, start)
     system = system_at(iterate)
-    moves = response(system, change)
+    moves = system.response(change)
 
     # Multipliers that are not unique, or minimizers, leave the value's slope this uncertain.
     doubt = jnp.sqrt(least * total(y * y for y in moves.duals))
@@ -127,7 +124,7 @@ def followed(
         error, length = (abs(a[:size] / unit).max() for a in (shaken - moves[0], moves[0]))
         point_holds &= error <= _STEADY * length + _STEADY**2.5
     end = End(iterate, blocks, value_holds, point_holds)
-    return end, lambda change: response(system, change).variables[:size], change
+    return end, lambda change: system.response(change).variables[:size], change
 
 
 def _rounding_scale(model: Model, path: Path) -> Array:

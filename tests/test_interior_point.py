@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog, lsq_linear
 
 import jaxbundle as jb
-from benchmarks import composed, programs
+from benchmarks import composed, hard_starts, programs
 from benchmarks.report import first_method, relative_error
 from jaxbundle import LinearConstraint as Linear
 from jaxbundle import NonlinearConstraint as Nonlinear
 from jaxbundle import Status
+from jaxbundle._interior import start
 
 from .support import compilations, needs_data, saved_states
 
@@ -418,3 +419,12 @@ def test_a_weight_that_proves_negative(transform):
         x, success, begun = least(weight)
         assert success and begun == (weight < 0)
         assert_allclose(x, 1 - weight / 2, atol=1e-3)
+
+
+@pytest.mark.parametrize("idle", [start._IDLE, -1], ids=["pushed out", "left there"])
+def test_a_start_in_a_corner_is_no_false_success(idle, monkeypatch):
+    """The first iterate leaves the corner, and the test would not pass there either."""
+    monkeypatch.setattr(start, "_IDLE", idle)
+    jax.clear_caches()
+    found = hard_starts.outcomes(jb.InteriorPoint(), "float32", 2000, families=["entropy"])
+    assert not found.false.any() and (found.success.all() or idle < 0)

@@ -66,8 +66,23 @@ def test(
     if not model.curved:
         return Test(decrement, error, holds), trend
     gains, bending = jnp.abs(residual * newton), diagonal_of(system.smooth, system.hessian, newton)
-    holds &= ~((gains > trend.gains) & (bending < _FALLING * trend.bending)).any()
+    v = system.iterate.variables
+    grows = (gains > trend.gains) | (predicted.direction.variables * v > (1 - _FALLING) * v * v)
+    holds &= ~(grows & (bending < _FALLING * trend.bending)).any()
+    if model.problem.box is not None:
+        holds &= ~_is_cornered(system, bending)
     return Test(decrement, error, holds & trend.held), Trend(gains, bending, holds)
+
+
+def _is_cornered(system: System, bending: Array) -> Array:
+    """Whether f pulls a variable far from its bound, which the barrier there could mask."""
+    problem, bounds = system.model.problem, system.parts[-1]
+    assert problem.box is not None
+    slope = system.residuals.dual - bounds.force(bounds.dual, len(bending))
+    x, slope, bending = (a[: problem.size] for a in (system.iterate.variables, slope, bending))
+    lower, upper = (side.astype(x.dtype) for side in problem.box)
+    behind = jnp.where(slope < 0, x - lower, upper - x)
+    return ((bending > 0) & (lower < upper) & (jnp.abs(slope) > bending * behind / 2)).any()
 
 
 def rounded(problem: Problem, variables: Array) -> Array:

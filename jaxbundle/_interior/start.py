@@ -13,6 +13,8 @@ from .newton import Iterate, System
 _HALVINGS = 60
 # A row that is nearer than this many units, as at a warm start, would block the first steps.
 _CLEAR = 1e-3
+# A variable is in a steep corner if f gains less than this share of itself when it doubles.
+_IDLE = 1e-3
 
 
 def _log(a: Array) -> Array:
@@ -63,7 +65,10 @@ def units(model: Model, v: Array, at: Expansion) -> Array:
             votes += pattern.back(asks, size)
         known = (votes > 0) & jnp.isfinite(logs)
         found = jnp.where(known, jnp.exp(ratio(logs, votes)), 0)
-    usual = jnp.exp(ratio(_log(found).sum(), indicator(known, v).sum()))
+    if model.curved:  # as of a root, whose curvature says nothing of the way to go
+        idle = jnp.abs(at.gradient * v) <= _IDLE * (1 + jnp.abs(at.value))
+        known &= ~(idle & (at.gradient * v < 0) & (wishes[1] >= abs(v)) & (bent > 0))
+    usual = jnp.exp(ratio(jnp.where(known, _log(found), 0).sum(), indicator(known, v).sum()))
     return jnp.where(known, found, usual)
 
 

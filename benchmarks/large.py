@@ -76,12 +76,12 @@ def images(sides: tuple[int, ...] = (256, 1000)) -> str:
     for side in sides:
         y = photograph(side)
         solve, step = functools.partial(jb.minimize, denoising, y, (y,)), plain_step(y)
-        for tol in (None, 1e-4):
+        for tol in (1e-4, None):
             result, seconds = timed(functools.partial(solve, tol=tol))
             counts = [status(result), int(result.nfev), products(result)]
             rows.append([f"{side} x {side}, `tol={tol}`", *counts, seconds, seconds / step])
         # Its variation is the isotropic one, and its tolerance is on the change of f in a step.
-        for tol in (2e-4, 1e-7):
+        for tol in (2e-4, 1e-6):
             peer = functools.partial(denoise_tv_chambolle, y, WEIGHT, tol, max_num_iter=10_000)
             seconds = cpu_seconds(peer)[1]
             rows.append([f"scikit-image, `eps={tol}`", "", "", "", seconds, seconds / step])

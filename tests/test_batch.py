@@ -28,6 +28,7 @@ def check(result, optima, accuracy):
     assert "63 CONVERGED, 1 NOT_FINITE" in repr(result) and result.message.shape == (64,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-4)])
 @pytest.mark.parametrize("method", [None, jb.ProximalBundle()], ids=repr)
 def test_in_sequence(batch, method, dtype, accuracy):
@@ -55,6 +56,7 @@ def test_vectorized(batch, method, monkeypatch):
     check(lowered.compile()(a, y), optima, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_vectorized_batch_makes_few_trips_of_loops_that_wait_for_the_host(batch):
     finite = [a[1:] for a in batch[:2]]
     trips, calls = vectorized.trips(*finite, method=jb.ProximalBundle())

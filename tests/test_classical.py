@@ -73,6 +73,7 @@ def relative_error(result, name):
     return abs(result.fun - optimum) / (1 + abs(optimum))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STANDARD)
 @pytest.mark.parametrize("method", FREE + BOXED, ids=repr)
 def test_standard_problems(method, name):
@@ -81,6 +82,7 @@ def test_standard_problems(method, name):
     assert relative_error(result, name) <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STANDARD[:3])
 def test_subgradient_gets_near_and_claims_nothing(name):
     result = solve(Subgradient(), name)
@@ -253,6 +255,7 @@ def section_6_3(calls, method):
                 break
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"conjugate": True}, {"locality": "distance"}], ids=str)
 def test_epsilon_descent_follows_6_3(options):
     method, events = EpsilonDescent(m1=0.4, m2=0.45, capacity=32, **options), set()
@@ -310,6 +313,7 @@ def test_lagrangian_dual_with_its_primal(method, upper, accuracy):
     assert (matrix @ result.primal).min() >= 1 - accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [RAlgorithm(), EpsilonDescent(capacity=4), EpsilonDescent(locality="distance")],

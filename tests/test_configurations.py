@@ -48,6 +48,7 @@ def strict():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", CALLS, ids=lambda o: type(o.get("method")).__name__)
 def test_no_method_promotes(options, strict):
     """In float32 beside float64, where a stray constant would show."""
@@ -77,6 +78,7 @@ def test_no_other_entry_promotes(strict):
     chex.assert_type(jax.eval_shape(everything, jnp.ones(3, "float32")), jnp.float32)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks_and_no_transfer_is_by_mistake():
     x0, target = jnp.zeros(3), jnp.arange(3.0)
     with jax.checking_leaks(), jax.transfer_guard("disallow"):
@@ -99,6 +101,7 @@ def test_a_check_in_fun_raises():
         solve(jnp.full(3, 100.0), guarded)
 
 
+@pytest.mark.slow
 def test_a_check_in_fun_is_reported_by_checkify():
     checked = jax.jit(checkify.checkify(lambda t: solve(t, guarded).x))
     error, x = checked(jnp.arange(3.0))

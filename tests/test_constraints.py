@@ -53,6 +53,7 @@ def family():
     return constrained.family(LANES, seed=1)
 
 
+@pytest.mark.slow
 def test_random_polyhedral_problems(family):
     problems, optima = family
     res = solve_polyhedral(problems)
@@ -120,6 +121,7 @@ def test_an_empty_set_is_infeasible_and_leaves_other_lanes_alone(family):
     assert_solved(jax.tree.map(lambda a: a[6:], res), optima[6:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["lbfgs", "hessian"])
 def test_other_metrics(family, metric):
     problems, optima = family
@@ -128,6 +130,7 @@ def test_other_metrics(family, metric):
     assert_calls_are_feasible(problems, res, 1e-11)
 
 
+@pytest.mark.slow
 def test_float32(family):
     problems, optima = family
     problems = jax.tree.map(np.float32, problems)
@@ -138,6 +141,7 @@ def test_float32(family):
     assert_calls_are_feasible(problems, res, 2e-5)
 
 
+@pytest.mark.slow
 def test_many_variables_keep_their_bounds_out_of_the_qp():
     problems, optima = constrained.family(5, n=150)
     problems.lower[0, 0], problems.upper[0, 0] = 1e6, INF
@@ -176,6 +180,7 @@ def solve_linear(kind, a, y, rows, lower, upper, low, high):
     )
 
 
+@pytest.mark.slow
 def test_portfolios_and_fits_match_cvxpy_alone_and_under_vmap():
     rng = np.random.default_rng(0)
     problems, optima = zip(*[make(rng) for make in (portfolio, l1_fit) * 5], strict=True)
@@ -242,6 +247,7 @@ def solve_curved(kinds, lower, upper, x0, f_unit, c_unit):
     )
 
 
+@pytest.mark.slow
 def test_a_ball_and_rosen_suzuki_match_cvxpy_alone_and_under_vmap():
     x, problems, optima = cp.Variable(4), [], []
     for size in (0.5, 1, 2, 4):

@@ -180,6 +180,7 @@ def test_an_oracle_that_fails_for_good(method):
     assert not result.success and (result.x == np.float32(CB2.x0)).all()
 
 
+@pytest.mark.slow
 def test_the_optax_form(method):
     optimizer = jb.as_optax(method, convex=True, bounds=(-5, 5) if on_a_box(method) else None)
 

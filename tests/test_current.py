@@ -242,6 +242,7 @@ def _batch(y):
     return jax.vmap(lambda x0: jb.minimize(lambda x: jnp.abs(x - y).sum(), x0))(X0[None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [_closure, _argument, _jitted, _host, _rule, _batch, _callback])
 @pytest.mark.parametrize("kind", [np.array, jnp.array])
 def test_no_data_are_kept_alive(solve, kind):

@@ -23,6 +23,7 @@ def fit_derivatives(index, data, change):
     return jax.jvp(jax.vmap(family.solve), data, change)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_fits_match_finite_differences(name):
     data, change = sensitivity.instances(20, seed=1)
@@ -48,6 +49,7 @@ def test_a_vertex_is_taken_only_if_it_is_the_minimizer():
     assert (errors <= 1e-6).mean() >= 0.9 and not (errors > 1e-2).any()
 
 
+@pytest.mark.slow
 def test_a_double_eigenvalue_is_right_or_nan():
     C, E = (a + a.T for a in np.random.default_rng(10).normal(size=(2, 4, 4)))
 
@@ -64,6 +66,7 @@ def test_a_double_eigenvalue_is_right_or_nan():
     assert np.isnan(single).all() or np.allclose(single, wanted, atol=0.04)
 
 
+@pytest.mark.slow
 def test_the_tips_of_several_cones():
     family = sensitivity.FAMILIES["group lasso, 100 x 20"]
     data, change = sensitivity.instances(4, shape=family.shape)
@@ -82,6 +85,7 @@ def doubled_in_a_loop(x):
     return lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] + x), (0, 0 * x))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backward", "d_x"), [(lambda x: 2 * x, 1), (doubled_in_a_loop, np.nan)])
 def test_a_function_with_a_reverse_rule_only(backward, d_x):
     """JAX cannot reverse the loop, so that there is no Hessian, as with an ODE's adjoint."""
@@ -94,6 +98,7 @@ def test_a_function_with_a_reverse_rule_only(backward, d_x):
     assert_allclose(jax.jacrev(solve)(0.25), [0.5, d_x], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_fourier_transform():
     t, change = np.random.default_rng(0).normal(size=(2, 8))
 
@@ -112,6 +117,7 @@ def median(points):
     return jb.minimize(lambda x: jnp.abs(x - points).sum(), 0.0).x
 
 
+@pytest.mark.slow
 def test_the_median_follows_the_middle_point():
     slopes = jax.vmap(jax.grad(median))(jnp.array([[1.0, 2, 7], [5, -3, 4]]))
     assert_allclose(slopes, [[0, 1, 0], [0, 0, 1]], atol=1e-6)
@@ -128,6 +134,7 @@ def test_two_opposite_cuts_that_prove_a_stop_do_not_hide_the_vertex():
     assert_allclose(slopes, points == np.median(points, 1, keepdims=True), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_and_linear_constraints_in_reverse():
     rng = np.random.default_rng(2)
     A, y = rng.normal(size=(12, 4)), 3 * rng.normal(size=(10, 12))
@@ -206,6 +213,7 @@ def jacobians(name, p, wrt=0):
     return {key: np.asarray(pair[wrt]) for key, pair in found.items()}
 
 
+@pytest.mark.slow
 def test_aux_follows_the_minimizer_and_other_fields_are_nan():
     found = jacobians("shift", [1, -2, 3])
     assert_allclose(found["x"], np.eye(3), atol=1e-6)
@@ -252,6 +260,7 @@ def test_a_kink_that_symmetric_cuts_miss_is_found(p):
     assert_allclose(found, np.diag(np.abs(p) > 1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_lane_can_be_masked():
     def total(p, mask):
         results = jax.vmap(lambda index: case(index, p, jnp.zeros(3)))(jnp.array([0, 3]))

@@ -46,6 +46,7 @@ def test_a_batch_under_shard_map():
     assert_allclose(jax.jit(solve)(sharded(POINTS)), MEDIANS, atol=1e-6)
 
 
+@pytest.mark.slow
 @KINDS
 def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
     def looping(x, points):
@@ -63,6 +64,7 @@ def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-reduce"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["explicit", "automatic", "shard_map"])
 @pytest.mark.parametrize(
     "method", [jb.ProximalBundle(), jb.SemismoothNewton(), jb.InteriorPoint()], ids=repr
@@ -138,6 +140,7 @@ np.testing.assert_allclose(medians.addressable_data(0), np.median(own, 1), atol=
 """
 
 
+@pytest.mark.slow
 def test_a_batch_over_two_processes():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

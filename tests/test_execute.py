@@ -128,6 +128,7 @@ def test_a_long_loop_returns_to_python(monkeypatch):
     assert count(np.float64(0)) == 1000 and len(returns) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [*METHODS, jb.SemismoothNewton(), jb.InteriorPoint()],

@@ -36,6 +36,7 @@ def test_no_false_success(method, convex, dtype):
     assert (~result.success).mean() <= allowed
 
 
+@pytest.mark.slow
 def test_rounding_inside_f_is_no_concavity():
     """Taken for that, it bends the model until a narrow valley looks closed."""
     drawn = planted.draw(0, 10_000, "float32")
@@ -78,6 +79,7 @@ def test_among_many_basins_the_point_returned_is_stationary(noise):
     assert (abs(slopes) / rates)[np.asarray(result.success)].max() <= 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "convex"), [(BUNDLE, True), (BUNDLE, False), (INTERIOR, True), (NEWTON, True)]
 )

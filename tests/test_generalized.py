@@ -111,6 +111,7 @@ def test_bad_settings_of_divergences_are_named():
 # Convergence and certificates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CB2", "RosenSuzuki", "Shor", "Maxquad"])
 @pytest.mark.parametrize("convex", [True, False])
 @pytest.mark.parametrize("kind", METHODS)
@@ -307,6 +308,7 @@ def algorithm_2(calls, weight):
             t = (low + high) / 2
 
 
+@pytest.mark.slow
 def test_algorithm_2_takes_the_steps_of_the_paper():
     """Idle variables give the bundle room for every cut."""
     method, events = GeneralizedBundle(regularizer=Log(), weight=0.25), set()
@@ -330,6 +332,7 @@ def test_the_end_of_a_check_is_no_iterate():
     np.testing.assert_allclose(found, [0 * target] + [target] * (len(found) - 1), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "convex", "calls"),
     [
@@ -438,6 +441,7 @@ def test_the_phi_divergence_multiplier_method_solves_a_convex_program(kind):
         )
 
 
+@pytest.mark.slow
 def test_the_constant_modulus_experiment():
     for name in constant_modulus.REGULARIZERS:
         counts = constant_modulus.calls(name, instances=3)

@@ -15,6 +15,7 @@ from benchmarks.report import relative_error
 BUNDLE = jb.ProximalBundle()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "kind", "count", "dtype", "convex", "share"),
     [
@@ -75,6 +76,7 @@ def test_a_minimum_of_zero_need_not_be_unique():
     assert result.success and result.fun <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_quantile_path_on_raw_columns():
     rng, n = np.random.default_rng(1), 400
     year, area = rng.integers(2000, 2020, n), rng.lognormal(7.4, 0.35, n)
@@ -98,6 +100,7 @@ def roots(x):
     return 100 + (x - x**0.5).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 1e-30])
 def test_an_infinite_or_huge_slope_at_the_start(start):
     result = nonnegative(roots, np.full(64, start))
@@ -110,6 +113,7 @@ def test_a_wild_probe_does_not_pass_for_rounding():
     assert result.success and relative_error(result.fun, 24 * (1 - np.log(2))) <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_bounded_problem_with_a_narrowed_factor():
     """From about 220 variables on, the QP drops the columns of the bounds that are not met."""
     rng = np.random.default_rng(0)

@@ -47,6 +47,7 @@ def test_under_inequalities_and_an_equality():
     assert_allclose(np.append(*found), (exact(1e-6) - exact(-1e-6)) / 2e-6, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_a_nonlinear_constraint():
     def projected(point, radius):
         ball = jb.NonlinearConstraint(jnp.linalg.norm, upper=radius)

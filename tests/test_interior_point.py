@@ -421,6 +421,7 @@ def test_a_weight_that_proves_negative(transform):
         assert_allclose(x, 1 - weight / 2, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("idle", [start._IDLE, -1], ids=["pushed out", "left there"])
 def test_a_start_in_a_corner_is_no_false_success(idle, monkeypatch):
     """The first iterate leaves the corner, and the test would not pass there either."""

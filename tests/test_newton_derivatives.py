@@ -14,6 +14,7 @@ def shrunk(y, weight):
     return y * jnp.maximum(1 - weight / lengths, 0)
 
 
+@pytest.mark.slow
 def test_the_tips_of_group_norms_without_a_matrix():
     y, w = np.random.default_rng(0).normal(size=(2, 200, 3))
 
@@ -34,6 +35,7 @@ def test_the_tips_of_group_norms_without_a_matrix():
         np.testing.assert_allclose(ours, right, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_repeated_eigenvalue():
     c, e = (a + a.T for a in np.random.default_rng(10).normal(size=(2, 4, 4)))
 
@@ -48,6 +50,7 @@ def test_a_repeated_eigenvalue():
     np.testing.assert_allclose(tangent, [-0.90, -2.57, 4.04, -0.57], atol=0.01)
 
 
+@pytest.mark.slow
 def test_bounds_and_rows_that_move():
     rng = np.random.default_rng(1)
     a, y = rng.normal(size=(30, 12)), rng.normal(size=30)
@@ -91,6 +94,7 @@ def test_a_rough_vertex_has_the_right_derivative_or_nan():
     assert 0 < given < 20
 
 
+@pytest.mark.slow
 def test_a_failed_lane_has_nan_and_spoils_no_other():
     def loss(weight, y, mask):
         def solve(y):

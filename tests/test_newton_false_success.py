@@ -66,6 +66,7 @@ def valleys(count, size, spread=0.0):
     return best + right[:, -1] / sizes[:, -1:], (a, y), optima, best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "size", "limits"),
     [("float32", 4, "none"), ("float32", 8, "bounds"), ("float64", 8, "rows")],
@@ -113,6 +114,7 @@ def penalized(x, c, rows, weight):
     return ((x - c) ** 2).sum() + weight * jnp.abs(rows @ x).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", FALSE)
 def test_a_heavy_penalty(dtype):
     rng = np.random.default_rng(0)

@@ -125,6 +125,7 @@ def test_exact_zeros_of_a_symmetrized_matrix():
     np.testing.assert_array_equal(result.x == 0, np.abs(m.value) < 1e-5)
 
 
+@pytest.mark.slow
 def test_slope_has_exact_zeros_and_a_derivative_in_its_weights():
     a, noise, change = gaussian((20, 40), 20, 40)
     y, weights, x = a[:, :4].sum(1) + 0.3 * noise, np.linspace(4, 1, 40), cp.Variable(40)
@@ -179,6 +180,7 @@ def test_a_variable_that_hovers_at_its_bound_keeps_its_scale():
     assert result.state["progress.method.units"].min() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["bounds", "rising"])
 def test_derivatives_under_limits_are_right_even_after_a_rough_solve(kind):
     kind, method = constrained_derivatives.KINDS[kind], jb.SemismoothNewton()

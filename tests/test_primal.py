@@ -11,6 +11,7 @@ from benchmarks import constrained
 from .support import needs_data
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["scp41", "d10200"])
 def test_the_primal_solves_the_lp_relaxation(name):
@@ -37,6 +38,7 @@ def solve(data, capacity, **options):
     return jb.minimize(relaxed, np.zeros(6), data, method=method, **settings, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [3, 8])
 def test_the_primal_is_the_one_behind_the_aggregate_cut(capacity):
     """Each cut is the Lagrangian of its aux output, so this holds after any number of calls.

@@ -46,12 +46,14 @@ def test_the_convex_ones_in_disguise(suite):
             check(suite.solve(problem, history=True, **disguise), problem)
 
 
+@pytest.mark.slow
 @needs_data
 def test_the_convex_ones_as_convex(suite):
     for problem in (problem for problem in suite.problems if problem.convex):
         check(suite.solve(problem, convex=True), problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", ["scalar", "lbfgs", "hessian"])
 def test_each_metric(metric):
     for problem in SMALL.problems:
@@ -66,6 +68,7 @@ def test_hessians_that_are_nan():
     assert result.success and abs(result.fun - 2) <= 1e-6
 
 
+@pytest.mark.slow
 def test_two_cuts_are_enough():
     method = jb.ProximalBundle(capacity=2)
     for problem in (problem for problem in SMALL.problems if problem.convex):
@@ -100,6 +103,7 @@ def test_fits_on_raw_features(seed, hinge):
     assert result.success and abs(relative_error(result.fun, optimum)) <= 1e-6
 
 
+@pytest.mark.slow
 def test_the_scalable_problems():
     suite = Suite([problems.get(name, 50) for name in problems.SCALABLE])
     for problem in suite.problems:
@@ -139,6 +143,7 @@ def test_ferrier_polynomials_end_at_stationary_points():
         assert scalable.stationarity(problem.fun, problem.x0) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convex", [True, False])
 def test_noise(convex):
     method = jb.ProximalBundle(noise=standard.NOISE)
@@ -164,6 +169,7 @@ def test_float32_proves_a_portfolio_on_its_budget(seed):
     assert result.success and result.fun == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_reaches_the_minimum_of_a_trend_filter():
     rng, x = np.random.default_rng(0), cvxpy.Variable(100)
     y = np.float32(np.cumsum(np.repeat(rng.normal(size=10), 10)) / 20 + rng.normal(0, 0.5, 100))

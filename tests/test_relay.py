@@ -119,6 +119,7 @@ def test_the_guards_of_jax(weight):
     assert result.success and result.state["then.begun"] == (weight < 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fun",
     [

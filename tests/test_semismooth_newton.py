@@ -101,12 +101,14 @@ def test_a_trend_filter_takes_banded_steps():
     assert np.nanmin(result.history.value) == pytest.approx(float(result.fun), rel=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 13, 21, 22])
 def test_composed_programs_against_cvxpy(seed):
     for outcome in composed.outcomes(composed.program(seed), 3, seed, method=NEWTON):
         assert outcome.success and outcome.error < 1e-6 and not outcome.false_certificate
 
 
+@pytest.mark.slow
 def test_each_status_in_a_batch():
     def solve(slope, edge, lower):
         def fun(x):
@@ -242,6 +244,7 @@ def half_hidden(x, c):
     return jnp.abs(z[3:]).sum() + (jnp.sign(z[:3]) * z[:3]).sum() + c[0]
 
 
+@pytest.mark.slow
 def test_the_bundle_goes_on_after_a_stall():
     c = np.random.default_rng(0).normal(size=64)
     solve = functools.partial(jb.minimize, half_hidden, np.zeros(64), (c,), history=True)
@@ -257,6 +260,7 @@ def test_the_bundle_goes_on_after_a_stall():
     assert part.status == Status.MAX_EVALS and rest.success and abs(rest.nfev - both.nfev) <= 2
 
 
+@pytest.mark.slow
 def test_a_stall_by_rounding_gives_the_bundle_few_calls(monkeypatch):
     monkeypatch.setattr("jaxbundle._run.relay._TRIAL", 20)
     y = np.float32(7 + np.cumsum(np.random.default_rng(0).normal(0, 0.012, 64)))
@@ -269,6 +273,7 @@ def test_a_stall_by_rounding_gives_the_bundle_few_calls(monkeypatch):
     assert jb.minimize(fun, y, resume=both.state).nfev == both.nfev
 
 
+@pytest.mark.slow
 def test_the_bundle_goes_on_under_a_gradient():
     def least(c):
         result = jb.minimize(half_hidden, np.zeros(64), (c,))
@@ -279,6 +284,7 @@ def test_the_bundle_goes_on_under_a_gradient():
     np.testing.assert_allclose(gradient, np.eye(64)[0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_a_batch_over_devices(by_hand):
     mesh = jax.make_mesh((2,), ("lanes",))

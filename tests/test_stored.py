@@ -75,6 +75,7 @@ def test_an_update_outside_jit_brings_an_optax_state_to_format_2(pickled):
     assert (state.solver["format_version"], state.solver["nfev"]) == (2, 5)
 
 
+@pytest.mark.slow
 def test_states_pass_through_orbax(tmp_path):
     orbax = pytest.importorskip("orbax.checkpoint")
     params = jnp.zeros(3)
@@ -88,6 +89,7 @@ def test_states_pass_through_orbax(tmp_path):
     assert_allclose(jb.best_params(train(params, states["optax"])[1]), TARGET, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "options"),
     [

@@ -96,6 +96,7 @@ def test_the_certificate_holds_at_any_status(calls):
         assert by_hand(y)[0][0].sum() >= bound - 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "capacity"), [(1, None), (11, 12), (1001, None)])
 def test_terms_are_grouped_as_the_bundle_needs(m, capacity):
     data = draw(1, m)
@@ -205,6 +206,7 @@ def test_a_pytree_in_single_precision():
     assert_allclose([*result.x["a"], result.x["b"]], [3, 4, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 def test_sharded_terms_are_evaluated_where_they_lie(kind):
     mesh = jax.make_mesh((2,), ("d",), (kind,))
@@ -216,6 +218,7 @@ def test_sharded_terms_are_evaluated_where_they_lie(kind):
     assert f"f64[{M // 2},{PIECES},{N}]" in text and f"f64[{M},{PIECES},{N}]" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convex", [True, False])
 def test_no_false_success_on_1000_random_sums(convex):
     """The optimum is planted: at x*, each term has a subgradient, and those add up to zero."""
@@ -308,6 +311,7 @@ def test_bad_input_is_named(fun, options, message):
         solve(fun, **options)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["d05100", "d10200"])
 def test_knapsack_duals_take_fewer_calls_than_conicbundle(name):
@@ -317,6 +321,7 @@ def test_knapsack_duals_take_fewer_calls_than_conicbundle(name):
     assert_allclose(result.primal.sum(0), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_terms_halve_the_calls_of_a_multicommodity_flow():
     dual = sums.multicommodity()
     apart, summed = dual.solve(True), dual.solve(False)

@@ -85,6 +85,7 @@ def solve(method, name, convex=True, tol=TOL, shift=0.0):
     return res, float(res.fun - problem.optimum) / (1 + abs(problem.optimum))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label)
 def test_every_combination_solves_small_convex_problems(method):
     smooth_only = isinstance(method, QuasiNewtonProximal) and method.pattern == 3
@@ -109,6 +110,7 @@ def test_defaults_solve_a_nonconvex_problem(method):
     assert res.success and abs(error) <= 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label)
 def test_a_lower_trial_refutes_a_stop(method):
     """The slope is tiny beside f, so the stopping test passes at x0 until the centre moves."""
@@ -116,6 +118,7 @@ def test_a_lower_trial_refutes_a_stop(method):
     assert res.success and error <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PROXIMALS[-3:], ids=label)
 def test_pattern_3_reports_no_false_success_at_a_kink(method):
     runs = [solve(method, p.name, shift=shift) for p in NONSMOOTH for shift in (0.0, 1.7)]
@@ -229,6 +232,7 @@ def algorithms_3_1_and_6_3(calls, method):
         calls.events.add(f"update {descents}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", BUNDLES, ids=label)
 def test_the_bundle_methods_take_the_steps_of_the_paper(method):
     events = set()
@@ -289,6 +293,7 @@ def patterns(calls, method):
         centre = k
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PROXIMALS, ids=label)
 def test_the_patterns_take_the_steps_of_the_paper(method):
     events = set()
@@ -358,6 +363,7 @@ def test_candidates_solve_the_safeguarded_subproblem(trace):
     assert active >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [VariableMetricBundle(pair="model", capacity=6), QuasiNewtonProximal(pattern=1, capacity=6)],

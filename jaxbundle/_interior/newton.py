@@ -245,7 +245,7 @@ class System:
 
     def response(self, change: Residuals) -> Direction:
         """The direction that keeps s o y. Near the end of the path the stiff pieces drown the
-        others in the matrix, so what it leaves of (1) is undone by a second solve.
+        others in the matrix, so a second solve corrects the variables by what is left of (1).
         """
         aims = [jnp.zeros_like(y) for y in self.iterate.duals]
         first = step, _, duals, equalities = self.direction(change, aims)
@@ -255,7 +255,7 @@ class System:
         for block, y in zip(self.limits, equalities, strict=True):
             left += block.jacobian.back(y, size)
         second = self.direction(jax.tree.map(jnp.zeros_like, change)._replace(dual=left), aims)
-        return jax.tree.map(jnp.add, first, second)
+        return first._replace(variables=step + second.variables)
 
     def predictor(self) -> Prediction:
         found = self.direction(self.residuals, [-part.scaling.point for part in self.parts])

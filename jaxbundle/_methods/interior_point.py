@@ -229,8 +229,8 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
     following, share, blocked = system.advanced(corrector)
 
     aim *= default_tol(float(jnp.finfo(real).eps)) / default_tol(problem.eps)
-    aim = jnp.where(system.tethered, 1, aim)  # further steps would only slide down the tilt
-    close = test.error <= aim * problem.tol * magnitude(system.at.value, FINE * scale)
+    goal = jnp.where(system.tethered, 1, aim)  # further steps would only slide down the tilt
+    close = test.error <= goal * problem.tol * magnitude(system.at.value, FINE * scale)
     close &= test.holds if here.curved else True  # Newton's method may be far from done
     setbacks = jnp.where((share < _SHORT) | close, state.setbacks + 1, 0)
     broken = ~jnp.isfinite(following.variables.sum() + share + system.at.value)

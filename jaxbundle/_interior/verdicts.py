@@ -45,6 +45,14 @@ def vertex(system: System, predictor: Direction) -> Array:
     return x
 
 
+def is_undecided(system: System, predictor: Direction) -> Array:
+    """Whether some variable neither goes to 0 nor stays. A step or two more will tell."""
+    size = system.model.problem.size
+    now, step = system.iterate.variables[:size], predictor.variables[:size]
+    kept = ratio(jnp.abs(now + step), jnp.abs(now))
+    return ((kept > _NEAR / 2) & (kept < 1 - _NEAR)).any()
+
+
 def multipliers(system: System, predictor: Direction) -> list[Array]:
     """For each block, at the end of the path. A piece whose dual goes to 0 there has exactly 0."""
     found = []

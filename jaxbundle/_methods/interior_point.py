@@ -236,7 +236,8 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
     broken = ~jnp.isfinite(following.variables.sum() + share + system.at.value)
     concave = ~here.constants.convex | system.is_concave
     stuck = broken | concave | (setbacks >= _SETBACKS) | (state.steps >= _STEPS)
-    made = (close & (claim.error <= problem.tol)) | (stuck & _suffices(problem, claim))
+    ripe = close & ~verdicts.is_undecided(system, predicted.direction)
+    made = (ripe & (claim.error <= problem.tol)) | (stuck & _suffices(problem, claim))
     undefined = fresh & ~jnp.isfinite(system.at.value + system.at.gradient.sum())
     seeks = undefined & (state.phase == _TRYING) & _may_seek(problem)
     hopeless = concave | seeking | (fresh & broken) | jnp.isfinite(claim.minorant.value)

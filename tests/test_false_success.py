@@ -16,11 +16,16 @@ each_method = pytest.mark.parametrize("method", [BUNDLE, INTERIOR, NEWTON], ids=
 
 
 @functools.cache
-def random_solves(method, convex, dtype):
-    family = families.draw(0, 2000, 6, orders=1 if dtype == "float64" else 0.5)
-    x0, data = jax.tree.map(lambda a: a.astype(dtype), (family.x0, family.data))
+def solver(method, convex):
     solve = functools.partial(jb.minimize, families.piecewise, method=method, convex=convex)
-    return family, jax.device_get(jax.jit(jax.vmap(solve))(x0, (data,)))
+    return jax.jit(jax.vmap(solve))
+
+
+@functools.cache
+def random_solves(method, convex, dtype, seed=0):
+    family = families.draw(seed, 2000, 6, orders=1 if dtype == "float64" else 0.5)
+    x0, data = jax.tree.map(lambda a: a.astype(dtype), (family.x0, family.data))
+    return family, jax.device_get(solver(method, convex)(x0, (data,)))
 
 
 @each_method
@@ -34,6 +39,13 @@ def test_no_false_success(method, convex, dtype):
     # Newton's method fails twice as often on these sets of minimizers, which have no end.
     allowed = (0.01 if dtype == "float64" else 0.03) * (2 if method == NEWTON else 1)
     assert (~result.success).mean() <= allowed
+
+
+@pytest.mark.parametrize("seed", [1, 11])
+def test_far_out_among_the_minimizers_rounding_proves_nothing(seed):
+    """In each draw the barrier pushes one x so far that f rounds by hundreds of `tol`."""
+    family, result = random_solves(INTERIOR, True, "float64", seed)
+    assert relative_error(result.fun, family.optimum)[result.success].max() <= 1e-5
 
 
 @pytest.mark.slow

@@ -21,6 +21,8 @@ _FORESEEN = 1e-4
 _CLOSED = 1e-3
 # A curvature that keeps less than this share of itself is falling, and not merely rounded.
 _FALLING = 0.9
+# `fun` may round its value by this many `tol`, which leaves a success well short of a false one.
+ROUNDING = 30
 
 
 @stored("point value error minorant prices")
@@ -122,5 +124,6 @@ def judged(
     # Along an unbounded set of minimizers some duals must be exactly 0, and the correction misses.
     closed = system.gap <= _CLOSED * problem.tol * magnitude(value, scale)
     proved = test.holds & (verdicts.is_dual_feasible(system) | closed)
-    proved &= verdicts.hides_nothing(system, jnp.abs(value) + scale)
+    room = ROUNDING * problem.tol * (1 + jnp.abs(value))
+    proved &= verdicts.hides_nothing(system, jnp.abs(value) + scale, room)
     return select(proved & ~(new.error > old.error), new, old), unbounded

@@ -162,7 +162,8 @@ def _wide(own: Array, dense: Sequence[tuple[Array, Array]]) -> Factor:
         dense = [(jnp.zeros_like(own)[:, None], own[:1])]
     columns = jnp.concatenate([part * jnp.sqrt(weights)[None] for part, weights in dense], 1)
     whole = own + (columns * columns).sum(1)
-    inverse = 1 / jnp.where(whole == 0, eps, jnp.maximum(own, eps**0.75 * whole))
+    floor = eps**0.75 * whole
+    inverse = 1 / jnp.where(whole == 0, eps, jnp.maximum(own, floor))
     ones = jnp.ones_like(columns[0])
     inner = _cholesky(_gram([(columns.T, inverse)], _embedded(ones)), 0.0)
 
@@ -183,7 +184,8 @@ def _wide(own: Array, dense: Sequence[tuple[Array, Array]]) -> Factor:
         along = missed(b, x := solve(b))
         return along, jnp.abs(dot(along, b)) - _SETTLED * jnp.abs(dot(x, b))
 
-    return Factor(solve, (whole == 0).any(), whole, hidden)
+    singular = (whole == 0).any() | ((own < floor).sum() > len(ones))
+    return Factor(solve, singular, whole, hidden)
 
 
 def is_semidefinite(matrix: Array) -> Array:

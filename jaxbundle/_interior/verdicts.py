@@ -86,11 +86,17 @@ def _terms(system: System, scale: Array, drift: Array | float = 0.0) -> Array:
     return terms
 
 
-def hides_nothing(system: System, scale: Array) -> Array:
-    """Whether f is level, to its rounding, in any direction that the matrix has lost."""
-    terms = _terms(system, scale, system.iterate.variables)
+def hides_nothing(system: System, scale: Array, room: Array) -> Array:
+    """Whether f is level, to its rounding, in any direction that the matrix has lost.
+
+    The barrier may have pushed x far along it, where a slope lost in rounding adds up to more than
+    the `room`, in the value and in the lower bound alike.
+    """
+    v = system.iterate.variables
+    lost = jnp.finfo(v.dtype).eps * _terms(system, scale, v)
     along, slope = system.hidden(system.residuals.dual)
-    return slope <= _ROUNDINGS * jnp.finfo(terms.dtype).eps * dot(abs(along), terms)
+    near = ~system.singular | (dot(lost, abs(v)) <= room)
+    return near & (slope <= _ROUNDINGS * dot(abs(along), lost))
 
 
 def _grain(system: System, scale: Array) -> Array:

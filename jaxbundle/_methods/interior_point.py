@@ -32,9 +32,6 @@ _SHORT = 0.02
 _CENTRING = 2
 # After a failure it starts again this often, each time this much further from the boundaries.
 _RESTARTS, _BOLDER = 2, 100.0
-# `fun` may round its value by this many `tol`, which leaves a success well short of a false one.
-_ROUNDING = 30
-
 
 # The phases. Only if f is not finite at the start does it seek the linear constraints without f.
 _TRYING, _SEEKING, _FOUND = range(3)
@@ -150,7 +147,7 @@ class InteriorPoint(Method[State]):
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
         claim = state.claim
-        slack = _ROUNDING * problem.tol * (1 + jnp.abs(claim.value))
+        slack = claims.ROUNDING * problem.tol * (1 + jnp.abs(claim.value))
         agrees = (jnp.abs(answer.value - claim.value) <= slack) & (shortfall(problem, answer) == 0)
         claim = claim._replace(error=jnp.where(state.made & ~agrees, jnp.inf, claim.error))
         state = state._replace(confirmed=state.made & agrees, claim=claim)
@@ -194,7 +191,7 @@ def _lifted(problem: Problem) -> lifting.Lifted:
 
 def _suffices(problem: Problem, claim: Claim) -> Array:
     """An exact fit is judged in absolute terms, however large its data, and so gets some room."""
-    room = _ROUNDING * problem.tol
+    room = claims.ROUNDING * problem.tol
     return claim.error <= jnp.where(jnp.abs(claim.value) <= room, room, problem.tol)
 
 

@@ -17,6 +17,8 @@ LIBRARY = 4096
 _MEDIUM = 400_000
 # From this many entries on, a copy of a matrix costs more than a loop over its rows.
 LARGE = 50_000
+# Images of unit vectors that are found at once. With more, those of a sparse map outgrow the cache.
+_IMAGES = 16
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -52,6 +54,24 @@ def gram(columns: Array) -> Array:
     if columns.size * columns.shape[1] < LIBRARY:
         return (columns[:, :, None] * columns[:, None, :]).sum(0)
     return dot(columns.T, columns)
+
+
+def images(linear: Callable[[Array], Array], like: Array, wanted: Array | None = None) -> Array:
+    """Those of the unit vectors, as rows. Any that are not `wanted` are 0, and cost nothing."""
+    size = len(like)
+    width = -(-size // -(-size // _IMAGES))
+    index = lax.iota(jnp.int32, size)
+    ranks = index if wanted is None else jnp.where(wanted, jnp.cumsum(wanted, dtype="int32"), 0) - 1
+
+    def some(first: Array) -> Array:
+        return jax.vmap(linear)(indicator(first + index[:width, None] == ranks[None], like))
+
+    def if_any(first: Array) -> Array:
+        return lax.cond(first <= ranks.max(), some, lambda _: 0 * like[0] + blank(some, first), first)
+
+    found = lax.map(some if wanted is None else if_any, index[::width])
+    found = found.reshape(-1, found.shape[-1])[:size]
+    return found if wanted is None else jnp.where(wanted[:, None], found[ranks], 0)
 
 
 def entry(a: Array, index: Array) -> Array:

@@ -25,8 +25,9 @@ from .primitives import translate
 _COLD_TRIPS = 2
 # A scan is compiled if it runs more operations than this.
 _COLD_OPERATIONS = 1000
-# XLA's fusion repays its compilation where a third of the arrays have this many entries.
-_LARGE = 12_000
+# XLA's fusion repays its compilation where a third of the arrays, and more than a few, have this
+# many entries.
+_LARGE, _FEW = 12_000, 3
 # A compiled loop returns to Python, where Ctrl-C is heard, after writing about this many entries.
 _BETWEEN_SIGNALS = 10**8
 # A constant of more entries than this is computed when it is needed, and not kept.
@@ -167,7 +168,8 @@ def _translated(closed: Any) -> Code:
     done = 0
     for control, group in itertools.groupby(flat.equations, _is_control):
         equations = list(group)
-        large = not control and sum(_entries(e) > _LARGE for e in equations) > len(equations) / 3
+        count = sum(_entries(equation) > _LARGE for equation in equations)
+        large = not control and count > max(len(equations) / 3, _FEW)
         for part in [equations] if large else [[equation] for equation in equations]:
             done += len(part)
             rule = None if large else _control(part[0]) if control else translate(part[0])

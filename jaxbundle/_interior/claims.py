@@ -77,14 +77,15 @@ def test(
 
 
 def _is_cornered(system: System, bending: Array) -> Array:
-    """Whether f pulls a variable far from its bound, which the barrier there could mask."""
+    """Whether f pulls a variable far from its nearer bound, which the barrier there could mask."""
     problem, bounds = system.model.problem, system.parts[-1]
     assert problem.box is not None
     slope = system.residuals.dual - bounds.force(bounds.dual, len(bending))
     x, slope, bending = (a[: problem.size] for a in (system.iterate.variables, slope, bending))
     lower, upper = (side.astype(x.dtype) for side in problem.box)
     behind = jnp.where(slope < 0, x - lower, upper - x)
-    return ((bending > 0) & (lower < upper) & (jnp.abs(slope) > bending * behind / 2)).any()
+    nearer = behind < (upper - lower) / 2
+    return ((bending > 0) & nearer & (jnp.abs(slope) > bending * behind / 2)).any()
 
 
 def rounded(problem: Problem, variables: Array) -> Array:

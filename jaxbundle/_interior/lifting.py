@@ -24,6 +24,9 @@ from . import precision
 from .marking import Mark, is_mark, marked
 from .structure import Structure
 
+# An entry that is reached by an index takes the time of this many in a dense product.
+_INDEXED, _SCATTERED = ("gather", "scatter-add", "bcoo_dot_general"), 10
+
 
 class Group(NamedTuple):
     """The kinks or constraints that are of one kind, and so make one array."""
@@ -89,9 +92,12 @@ class Lifted:
 
     @property
     def work(self) -> int:
-        """The entries that one evaluation reads."""
-        steps = self.reading.all_steps()
-        return sum(getattr(value.aval, "size", 0) for step in steps for value in step.operands)
+        """The entries that one evaluation reads, as if they were all read in order."""
+        return sum(
+            getattr(value.aval, "size", 0) * (_SCATTERED if step.node.name in _INDEXED else 1)
+            for step in self.reading.all_steps()
+            for value in step.operands
+        )
 
     @property
     def _sources(self) -> list[Value]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import diagonal, dot, noise, ratio
+from .._core.arrays import diagonal, dot, images, noise, ratio
 
 # Up to this size a factorization is plain JAX, since a call to LAPACK would split the kernel.
 SMALL = 32
@@ -80,8 +80,8 @@ def jacobian(fun: Callable[[Array], Array], v: Array, picks: bool) -> Jacobian:
 
 
 def _by_columns(linear: Callable[[Array], Array], like: Array) -> Array:
-    units = jnp.eye(len(like), dtype=like.dtype)
-    return lax.map(linear, units) if len(like) <= SMALL else jax.vmap(linear)(units)
+    small = len(like) <= SMALL
+    return lax.map(linear, jnp.eye(len(like), dtype=like.dtype)) if small else images(linear, like)
 
 
 def is_wide(size: int, rows: int) -> bool:
@@ -101,9 +101,15 @@ def factor(terms: Sequence[tuple[Jacobian, Array]], hessian: Array | None, like:
 
 def _gram(dense: Sequence[tuple[Array, Array]], start: Array) -> Array:
     def square(columns: Array, weights: Array) -> Array:
-        if len(columns) > SMALL:
-            return dot(columns * weights[None], columns.T)
-        return lax.map(lambda row: dot(columns, row * weights), columns)
+        if len(columns) <= SMALL:
+            return lax.map(lambda row: dot(columns, row * weights), columns)
+
+        def symmetric() -> Array:  # for which BLAS needs half the work
+            root = columns * jnp.sqrt(weights)[None]
+            return lax.dot_general(root, root, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+
+        signed = (weights < 0).any()
+        return lax.cond(signed, lambda: dot(columns * weights[None], columns.T), symmetric)
 
     return sum((square(*term) for term in dense), start)
 

@@ -45,12 +45,13 @@ def vertex(system: System, predictor: Direction) -> Array:
     return x
 
 
-def is_undecided(system: System, predictor: Direction) -> Array:
-    """Whether some variable neither goes to 0 nor stays. A step or two more will tell."""
-    size = system.model.problem.size
-    now, step = system.iterate.variables[:size], predictor.variables[:size]
-    kept = ratio(jnp.abs(now + step), jnp.abs(now))
-    return ((kept > _NEAR / 2) & (kept < 1 - _NEAR)).any()
+def is_undecided(system: System, end: Array) -> Array:
+    """Whether some variable falls toward 0 on the way to this `vertex`, but not all the way.
+
+    A step or two more will tell where it belongs.
+    """
+    now = system.iterate.variables[: len(end)]
+    return ((end != 0) & (jnp.abs(end) < (1 - _NEAR) * jnp.abs(now))).any()
 
 
 def multipliers(system: System, predictor: Direction) -> list[Array]:

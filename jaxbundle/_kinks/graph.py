@@ -14,7 +14,7 @@ from .._oracle import interpreter
 # Calls whose inner function is all there is to them.
 _CALLS = ("jit", "closed_call", "remat2")
 # JAX's own functions with a derivative rule that hides a kink, or a sum of known functions.
-_OPENED = ("relu", "relu6")
+_OPENED = ("relu", "relu6", "logsumexp")
 
 
 class Unreadable(ValueError):

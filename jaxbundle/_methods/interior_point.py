@@ -233,7 +233,7 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
     broken = ~jnp.isfinite(following.variables.sum() + share + system.at.value)
     concave = ~here.constants.convex | system.is_concave
     stuck = broken | concave | (setbacks >= _SETBACKS) | (state.steps >= _STEPS)
-    ripe = close & ~verdicts.is_undecided(system, predicted.direction)
+    ripe = close & ~verdicts.is_undecided(system, claim.point)
     made = (ripe & (claim.error <= problem.tol)) | (stuck & _suffices(problem, claim))
     undefined = fresh & ~jnp.isfinite(system.at.value + system.at.gradient.sum())
     seeks = undefined & (state.phase == _TRYING) & _may_seek(problem)
@@ -257,7 +257,8 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
         (fails, Status.PRECISION_LIMIT),
     )
 
-    following = select(broken, iterate, following)
+    # A step beyond the proof may end in rounding, from where no derivative finds the path again.
+    following = select(broken | (made & ~state.made), iterate, following)
     steps, setbacks = select(again | seeks, (counter(), counter()), (state.steps + 1, setbacks))
     phase = jnp.where(seeks, _SEEKING, state.phase)
     course, no = Course(following, units, scale, tether, trend), jnp.asarray(False)

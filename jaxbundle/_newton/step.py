@@ -232,7 +232,10 @@ def newton(
         return hessian(u / units) / units
 
     fits, reading = size <= DENSE_LIMIT, problem.objective.source.reading
-    limit = systems.dense_cost(reading, size) if fits else _PRODUCTS
+    # Only a probe lets fixed variables go.
+    wanted = None if problem.box is None else ~model.face.fixed | model.probing
+    columns = counter(size if wanted is None else wanted.sum())
+    limit = counter(columns.astype(x.dtype) * systems.column_cost(reading) + 1 if fits else _PRODUCTS)
     on_grid = None if fits else grid.stencil(reading, size)
     stencil = on_grid or systems.Stencil()
     blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)
@@ -253,19 +256,19 @@ def newton(
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         probes = jnp.where(scaling, counter(systems.PROBES), 0)
         system = systems.scaled(product, systems.row_lengths(product, x, probes, seed))
-        most = jnp.where(scaling | model.probing, counter(limit), min(_SLOW, limit))
+        most = jnp.where(scaling | model.probing, limit, jnp.minimum(_SLOW, limit))
         step, count = _solve(problem, model, system, most)
         return step, count + probes
 
     def by_matrix() -> tuple[Step, Array]:
-        step, count = _solve(problem, model, systems.dense(product, x), _REFINEMENTS)
-        return step, count + size
+        step, count = _solve(problem, model, systems.dense(product, x, wanted), _REFINEMENTS)
+        return step, count + columns
 
     ways = [by_bands, by_products, by_matrix][: 3 if fits else 2]
     step, count = lax.switch(
         (mode > BANDED).astype(jnp.int32) + (mode == DENSE).astype(jnp.int32), ways
     )
-    slow = (mode == PLAIN) & (count >= min(_SLOW, limit))
+    slow = (mode == PLAIN) & (count >= jnp.minimum(_SLOW, limit))
     stuck = scaling & (count >= limit + systems.PROBES) & fits
     retry = model.probing & ~step.solved & (mode != BANDED) & (mode != DENSE) & fits
     mode = jnp.where(slow | stuck, mode + 1, jnp.where(scaling, SCALED, mode))

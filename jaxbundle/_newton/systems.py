@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, norm
+from .._core.arrays import counter, images, norm
 from .._kinks.reading import Reading
 
 Linear = Callable[[Array], Array]
@@ -21,8 +21,6 @@ BAND = 4
 _ROUNDING = 100
 # Products that estimate the lengths of the rows.
 PROBES = 10
-# Columns of a dense Hessian that are found at once. More would gain little and cost memory.
-_COLUMNS = 64
 # Multiplications of a matrix product in the time of one entry from memory.
 _IN_A_BATCH = 8
 # A factorization that fails is tried again with a shift this much larger, this many times. The
@@ -175,8 +173,8 @@ def banded(bands: Array) -> System:
     return System(Stencil().product(bands), factor)
 
 
-def dense_cost(reading: Reading, size: int) -> int:
-    """What the whole Hessian costs, in single products.
+def column_cost(reading: Reading) -> float:
+    """What a column of the whole Hessian costs, in single products.
 
     A product of a matrix with a vector waits for memory, and so is far cheaper in a batch.
     """
@@ -189,20 +187,12 @@ def dense_cost(reading: Reading, size: int) -> int:
             working += terms // _IN_A_BATCH
             waiting += sum(fixed)
         working += result
-    return math.ceil(size * working / (working + waiting))
+    return working / (working + waiting)
 
 
-def dense(product: Linear, like: Array) -> System:
-    size = len(like)
-    width = -(-size // -(-size // _COLUMNS))
-    indices = lax.iota(jnp.int32, size)
-
-    def columns(first: Array) -> Array:
-        chosen = first + lax.iota(jnp.int32, width)[:, None] == indices[None]
-        return jax.vmap(product)(chosen.astype(like.dtype))
-
-    matrix = lax.map(columns, indices[::width]).reshape(-1, size)[:size]
-    eye = indices[:, None] == indices[None]
+def dense(product: Linear, like: Array, wanted: Array | None = None) -> System:
+    """The free variables must be among those `wanted`."""
+    matrix, eye = images(product, like, wanted), jnp.eye(len(like), dtype=bool)
 
     def factor(free: Array, shift: Array, walls: Array) -> tuple[Array, Linear]:
         def cholesky(shift: Array) -> Array:

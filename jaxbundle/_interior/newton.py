@@ -100,8 +100,10 @@ class Part:
         found = aim + self.scaling.over(change)
         if self.block.weight is None:
             return found
-        excess = across(self._along * found) - (0 if lack is None else lack)
-        return found - self._relief * excess[None]
+        for _ in range(2):  # the first pass cancels nearly all digits of a kink's largest piece
+            excess = across(self._along * found) - (0 if lack is None else lack)
+            found -= self._relief * excess[None]
+        return found
 
     def answer(self, u: Array) -> Array:
         """The response to this change of the argument."""
@@ -290,9 +292,11 @@ class System:
         linear = self.model.lifted.degree == 1 and all(p.cone == Orthant() for p in self.parts)
         return (primal, dual) if linear else (both, both)
 
-    def advanced(self, direction: Direction) -> tuple[Iterate, Array, Array]:
+    def advanced(
+        self, direction: Direction, boldness: float = _TO_BOUNDARY
+    ) -> tuple[Iterate, Array, Array]:
         """The next iterate, the share of the direction taken, and whether NaN limited that."""
-        primal, dual = (jnp.minimum(_TO_BOUNDARY * a, 1) for a in self._shares(direction))
+        primal, dual = (jnp.minimum(boldness * a, 1) for a in self._shares(direction))
         blocked = jnp.asarray(False)
         if self.model.curved:
             primal, blocked = self._backtracked(direction, primal)

@@ -27,6 +27,9 @@ from .newton import Iterate, Leeway, Residuals, System
 # The curvature of a norm is a ratio of two slacks, which then need another digit.
 _END, _END_OF_NORMS = 0.8, 0.72
 _STEPS = 40
+# The solve may have gone further. Then mu rises by at most this factor in a step. Steps go only
+# this share of the way to a boundary, since bolder ones may circle the centre for ever.
+_RISE, _DAMPED = 10, 0.8
 # The curvature of a norm is only as accurate as the iterate is centred.
 _CENTRED = 2e-3
 # A response must stay to this share, which leaves a margin to the 1 % that is promised.
@@ -103,7 +106,8 @@ def followed(
         """Steps along the path, and at last one trip to see the response when shaken."""
         iterate, _, arrived, _, steps = carry
         system = system_at(select(arrived, _shaken(model, iterate), iterate))
-        following = system.advanced(system.corrector(system.predictor(), least))[0]
+        direction = system.corrector(system.predictor(), jnp.minimum(least, _RISE * system.mu))
+        following = system.advanced(direction, _DAMPED)[0]
         stays = arrived | _has_arrived(system, least)
         found = system.response(change).variables
         return select(stays, iterate, following), found, stays, arrived, steps + 1

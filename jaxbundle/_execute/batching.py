@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from .._core import sharding
+from .deferral import deferred
 
 T = TypeVar("T")
 
@@ -44,8 +45,12 @@ def batchable(
         def on_platform(lanes: Sequence[Any], shared: Sequence[Any]) -> T:
             if vectorized is None:
                 return in_sequence(lanes, shared)
-            ways = dict.fromkeys(SEQUENTIAL_PLATFORMS, in_sequence)
-            return lax.platform_dependent(lanes, shared, default=in_step, **ways)
+            here = jax.jit(in_sequence)
+            elsewhere = in_step
+            if jax.default_backend() in SEQUENTIAL_PLATFORMS:
+                elsewhere = functools.partial(deferred, in_step, here.trace(lanes, shared))
+            ways = dict.fromkeys(SEQUENTIAL_PLATFORMS, here)
+            return lax.platform_dependent(lanes, shared, default=elsewhere, **ways)
 
         def spread(way: Callable[..., T], *leaves: Any) -> T:
             lanes = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]

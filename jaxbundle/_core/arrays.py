@@ -43,10 +43,12 @@ def dot_of_sizes(weights: Array, matrix: Array) -> Array:
     if not by_rows(matrix):
         return dot(weights, jnp.abs(matrix))
 
-    def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + row[0] * jnp.abs(row[1]), None
+    (rows,) = jnp.nonzero(weights, size=weights.size)
 
-    return lax.scan(add, 0 * weights[0] * matrix[0], (weights, matrix))[0]
+    def add(k: Array, total: Array) -> Array:
+        return total + entry(weights, entry(rows, k)) * jnp.abs(entry(matrix, entry(rows, k)))
+
+    return lax.fori_loop(counter(), counter((weights != 0).sum()), add, 0 * weights[0] * matrix[0])
 
 
 def gram(columns: Array) -> Array:
@@ -67,7 +69,9 @@ def images(linear: Callable[[Array], Array], like: Array, wanted: Array | None =
         return jax.vmap(linear)(indicator(first + index[:width, None] == ranks[None], like))
 
     def if_any(first: Array) -> Array:
-        return lax.cond(first <= ranks.max(), some, lambda _: 0 * like[0] + blank(some, first), first)
+        return lax.cond(
+            first <= ranks.max(), some, lambda _: 0 * like[0] + blank(some, first), first
+        )
 
     found = lax.map(some if wanted is None else if_any, index[::width])
     found = found.reshape(-1, found.shape[-1])[:size]
@@ -141,9 +145,16 @@ def when(condition: Array, change: Callable[[T], T], tree: T) -> T:
     )[1]
 
 
-def in_place(needed: Array, change: Callable[[Array], Array], matrix: Array) -> Array:
-    """`change(matrix)`, which must do nothing unless it is `needed`. A large one is not copied."""
-    return when(needed, change, matrix) if by_rows(matrix) else change(matrix)
+def plus_outers(needed: Array, matrix: Array, *pairs: tuple[Array, Array]) -> Array:
+    """The matrix plus outer products, which must be 0 unless `needed`. It needs no copy."""
+
+    def added(flag: Array | bool, matrix: Array) -> Array:
+        # Without the flag, XLA would lift each product out of the loop and store it.
+        return sum((outer(a * jnp.asarray(flag, a.dtype), b) for a, b in pairs), matrix)
+
+    if not by_rows(matrix):
+        return added(True, matrix)
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], added(*c)), (needed, matrix))[1]
 
 
 def seldom(condition: Array, change: Callable[[T], T], tree: T) -> T:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.arrays import dot, in_place, norm, outer, ratio, select
+from .._core.arrays import dot, norm, outer, plus_outers, ratio, select
 from .base import Dense, Diagonal, Metric
 
 Factored = TypeVar("Factored", Dense, Diagonal)
@@ -80,7 +80,7 @@ def bounded_bfgs(
     partner = dot(metric.factor, row + dot(row, row) / 2 * move)
     # The factor is updated in place only if that waits for the last product with it.
     valid &= (partner != 0).any()
-    return Dense(in_place(valid, lambda factor: factor + outer(u, row), metric.factor)), u, partner
+    return Dense(plus_outers(valid, metric.factor, (u, row))), u, partner
 
 
 def dfp(metric: Dense, u: Array, v: Array) -> Dense:

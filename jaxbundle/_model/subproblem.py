@@ -134,11 +134,11 @@ def solve(
     return _finish(prepare(problem, centre, planes, metric), t, weights, normals)
 
 
-def projection(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The shortest step from x into the feasible set, and the multipliers of the linear
-    constraints. Over an empty set they mean nothing.
+def projection(problem: Problem, x: Array, units: Array | float = 1.0) -> tuple[Array, Array]:
+    """The shortest step from x into the feasible set, in these units, and the multipliers of the
+    linear constraints. Over an empty set they mean nothing.
     """
-    metric, one = Diagonal(jnp.ones_like(x)), jnp.ones(1, x.dtype)
+    metric, one = Diagonal(units * jnp.ones_like(x)), jnp.ones(1, x.dtype)
     flat = Planes(jnp.zeros_like(x)[None], 0 * one, jnp.ones(1, bool))
     normals = jnp.zeros(count_rows(problem, metric), x.dtype)
     dual = prepare(problem, x, flat, metric, feasible=False)

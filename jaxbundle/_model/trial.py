@@ -7,7 +7,8 @@ from .._core.arrays import counter, dot, ratio
 from .._core.problem import Problem
 from . import subproblem
 
-# Each projection after the first works off the rounding of the one before.
+# Each projection after the first works off the rounding of the one before. If so many fail, as on
+# raw columns, as many more are made in the units that the columns suggest.
 _PROJECTIONS = 6
 
 
@@ -101,15 +102,18 @@ def project(problem: Problem, x: Array) -> Array:
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, best, rounds = carry
-        x = clip(problem, x + subproblem.projection(problem, x)[0])
+        x = jnp.where(rounds == _PROJECTIONS, inside, x)
+        step = subproblem.projection(problem, x, jnp.where(rounds < _PROJECTIONS, 1, units))[0]
+        x = clip(problem, x + step)
         # Over an empty set the multipliers diverge, and x may be anywhere.
         closer = (distance(x) < distance(best)) | (feasible(problem, x) & (distance(x) < limit))
         return x, jnp.where(closer, x, best), rounds + 1
 
-    inside = clip(problem, x)
+    inside, sizes = clip(problem, x), jnp.abs(normals)
+    units = ratio(1.0, ratio(sizes, sizes.max(1, keepdims=True)).max(0, initial=0), 1)
     limit = distance(inside) + 4096 * problem.eps * jnp.abs(inside).max()
     return lax.while_loop(
-        lambda carry: ~feasible(problem, carry[1]) & (carry[2] < _PROJECTIONS),
+        lambda carry: ~feasible(problem, carry[1]) & (carry[2] < 2 * _PROJECTIONS),
         refine,
         (x, inside, counter()),
     )[1]

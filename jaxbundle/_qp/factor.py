@@ -22,9 +22,9 @@ from .._core.arrays import (
     diagonal,
     dot,
     entry,
-    in_place,
     indicator,
     outer,
+    plus_outers,
     ratio,
     when,
     with_entry,
@@ -227,11 +227,8 @@ def revised(factor: AnyFactor, p: Array, q: Array) -> AnyFactor:
     shorter = jnp.sqrt(jnp.maximum(1 - dot(y, y), jnp.finfo(p.dtype).eps))
     along_x, along_y = dot(x, factor.matrix), dot(y, factor.matrix)
     x, y = x / (longer * (1 + longer)), y / (shorter * (1 + shorter))
-
-    def change(matrix: Array) -> Array:
-        return matrix - outer(x, along_x) + outer(y, along_y)
-
-    return factor._replace(matrix=in_place(factor.fits, change, factor.matrix))
+    matrix = plus_outers(factor.fits, factor.matrix, (-x, along_x), (y, along_y))
+    return factor._replace(matrix=matrix)
 
 
 def anchored(program: Program, weights: Array, like: AnyFactor) -> AnyFactor:

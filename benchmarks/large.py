@@ -32,7 +32,8 @@ def cpu_seconds(run: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def timed(solve: Callable[..., jb.Result]) -> tuple[jb.Result, float]:
-    solve(max_evals=2)
+    """Outside `jit` a branch is compiled when it is first taken, so the first solve is whole."""
+    solve()
     return cpu_seconds(solve)
 
 

@@ -69,9 +69,8 @@ def images(linear: Callable[[Array], Array], like: Array, wanted: Array | None =
         return jax.vmap(linear)(indicator(first + index[:width, None] == ranks[None], like))
 
     def if_any(first: Array) -> Array:
-        return lax.cond(
-            first <= ranks.max(), some, lambda _: 0 * like[0] + blank(some, first), first
-        )
+        none = 0 * like[0] + blank(some, first)
+        return lax.cond(first <= ranks.max(), some, lambda _: none, first)
 
     found = lax.map(some if wanted is None else if_any, index[::width])
     found = found.reshape(-1, found.shape[-1])[:size]

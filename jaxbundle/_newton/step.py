@@ -235,9 +235,8 @@ def newton(
     # Only a probe lets fixed variables go.
     wanted = None if problem.box is None else ~model.face.fixed | model.probing
     columns = counter(size if wanted is None else wanted.sum())
-    limit = counter(
-        columns.astype(x.dtype) * systems.column_cost(reading) + 1 if fits else _PRODUCTS
-    )
+    cost = columns.astype(x.dtype) * systems.column_cost(reading)
+    limit = counter(cost + 1 if fits else _PRODUCTS)
     on_grid = None if fits else grid.stencil(reading, size)
     stencil = on_grid or systems.Stencil()
     blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)

@@ -141,6 +141,11 @@ def _entries(equation: JaxprEqn) -> int:
     return sum(getattr(var.aval, "size", 0) for var in equation.outvars)
 
 
+def _are_large(equations: Sequence[JaxprEqn]) -> bool:
+    count = sum(_entries(equation) > _LARGE for equation in equations)
+    return count > max(len(equations) / 3, _FEW)
+
+
 def _is_control(equation: JaxprEqn) -> bool:
     return equation.primitive.name in _CONTROL
 
@@ -168,8 +173,7 @@ def _translated(closed: Any) -> Code:
     done = 0
     for control, group in itertools.groupby(flat.equations, _is_control):
         equations = list(group)
-        count = sum(_entries(equation) > _LARGE for equation in equations)
-        large = not control and count > max(len(equations) / 3, _FEW)
+        large = not control and _are_large(equations)
         for part in [equations] if large else [[equation] for equation in equations]:
             done += len(part)
             rule = None if large else _control(part[0]) if control else translate(part[0])
@@ -232,6 +236,8 @@ def _while(cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: in
     going, body = _lazily(cond_jaxpr), _lazily(body_jaxpr)
     # Of nested loops only the innermost is hot, and only that has trips of a known length.
     nested = any(e.primitive.name == "while" for e in compat.equations(body_jaxpr))
+    # A body on large arrays would be compiled in parts even for the first trip.
+    first_hot = 0 if _are_large([*compat.equations(body_jaxpr)]) else _COLD_TRIPS
     most = max(_BETWEEN_SIGNALS // _work(body_jaxpr), 1)
 
     def chunk(tested: Any, held: Any, carry: Any) -> Any:
@@ -248,7 +254,7 @@ def _while(cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: in
         carry: Sequence[Any] = list(operands[cond_nconsts + body_nconsts :])
         trips = 0
         while going(*tested, *carry)[0]:
-            cold, trips = nested or trips < _COLD_TRIPS, trips + 1
+            cold, trips = nested or trips < first_hot, trips + 1
             carry = body(*held, *carry) if cold else compiled(tested, held, carry)
         return carry
 
@@ -259,7 +265,8 @@ def _scan(equation: JaxprEqn) -> Code | None:
     """Python runs a scan with few trips or with long ones."""
     params, (constants, carried) = equation.params, compat.scan_counts(equation)
     length, body = params["length"], _lazily(params["jaxpr"])
-    few = length * len([*compat.equations(params["jaxpr"])]) <= _COLD_OPERATIONS
+    equations = [*compat.equations(params["jaxpr"])]
+    few = length * len(equations) <= _COLD_OPERATIONS and not _are_large(equations)
     if not length or not (few or length * _work(params["jaxpr"]) > _BETWEEN_SIGNALS):
         return None
     order = slice(None, None, -1 if params["reverse"] else 1)

@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -23,23 +24,18 @@ def _timed(fun: Callable[..., Result], *args: Any) -> tuple[Result, float]:
     return result, time.perf_counter() - began
 
 
-def _compiled(fun: Callable[..., Result], *args: Any) -> Any:
-    began = time.perf_counter()
-    compiled = jax.jit(fun).lower(*args).compile()
-    print(f"(compiled in {time.perf_counter() - began:.1f} s)")
-    return compiled
+def _solve(index: int, x0: Array) -> Result:
+    return minimize(lambda x: lax.switch(index, [problems.get(n).fun for n in _NAMES], x), x0)
 
 
-def _standard_problems() -> bool:
-    chosen = [problems.get(name) for name in _NAMES]
+def _fit(a: Array, y: Array) -> Result:
+    return minimize(lambda w: jnp.abs(a @ w - y).sum(), jnp.zeros(_COLUMNS), convex=True)
 
-    def solve(index: int, x0: Array) -> Result:
-        return minimize(lambda x: lax.switch(index, [p.fun for p in chosen], x), x0)
 
-    print("Standard problems", end=" ", flush=True)
-    compiled, solved = _compiled(solve, 0, chosen[0].x0), True
+def _standard_problems(compiled: Callable[..., Result]) -> bool:
+    solved = True
     print(f"{'problem':<12}{'value':>14}{'known optimum':>15}{'calls':>7}{'time':>10}  status")
-    for index, problem in enumerate(chosen):
+    for index, problem in enumerate(map(problems.get, _NAMES)):
         result, seconds = _timed(compiled, index, problem.x0)
         solved &= bool(result.success)
         print(
@@ -49,18 +45,15 @@ def _standard_problems() -> bool:
     return solved
 
 
-def _fits() -> bool:
+def _fits(compiled: Callable[..., Result]) -> bool:
     """Least absolute deviations on rows that are exact but for a few, so the optimum is known."""
     rng = np.random.default_rng(0)
     matrices = rng.normal(size=(_FITS, _ROWS, _COLUMNS))
     outliers = 10 * rng.normal(size=(_FITS, _ROWS)) * (np.arange(_ROWS) < 10)
     targets = (matrices @ rng.normal(size=(_FITS, _COLUMNS, 1)))[..., 0] + outliers
 
-    def fit(a: Array, y: Array) -> Result:
-        return minimize(lambda w: jnp.abs(a @ w - y).sum(), jnp.zeros(_COLUMNS), convex=True)
-
-    print(f"\n{_FITS} L1 fits of {_ROWS} x {_COLUMNS} under vmap", end=" ", flush=True)
-    result, seconds = _timed(_compiled(jax.vmap(fit), matrices, targets), matrices, targets)
+    print(f"\n{_FITS} L1 fits of {_ROWS} x {_COLUMNS} under vmap")
+    result, seconds = _timed(compiled, matrices, targets)
     result = jax.device_get(result)
     print(
         f"mean value {result.fun.mean():.6f}, known optimum {np.abs(outliers).sum(1).mean():.6f}, "
@@ -72,8 +65,15 @@ def _fits() -> bool:
 
 def main() -> int:
     argparse.ArgumentParser(prog="python -m jaxbundle", description=__doc__).parse_args()
-    with jax.enable_x64():
-        return 0 if all([_standard_problems(), _fits()]) else 1
+    print("Compiling a solve and a batch of solves", end=" ", flush=True)
+    began, matrices = time.perf_counter(), np.zeros((_FITS, _ROWS, _COLUMNS))
+    # XLA compiles the first while Python traces the second.
+    with jax.enable_x64(), ThreadPoolExecutor() as pool:
+        one = pool.submit(jax.jit(_solve).lower(0, np.zeros(2)).compile)
+        many = jax.jit(jax.vmap(_fit)).lower(matrices, matrices[..., 0]).compile()
+        solve = one.result()
+        print(f"took {time.perf_counter() - began:.1f} s.\n")
+        return 0 if all([_standard_problems(solve), _fits(many)]) else 1
 
 
 if __name__ == "__main__":

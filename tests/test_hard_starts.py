@@ -127,3 +127,14 @@ def test_a_bounded_problem_with_a_narrowed_factor():
     result = nonnegative(dual, np.zeros(230))
     best = -linprog(costs, -covers, -np.ones(230), bounds=(0, 1)).fun
     assert result.success and relative_error(result.fun, best) <= 1e-6 and result.nfev <= 1000
+
+
+def test_a_far_start_on_raw_columns_is_not_called_infeasible():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        units, normals = 10 ** rng.uniform(-4, 4, 12), rng.normal(size=(40, 12))
+        rows = jb.LinearConstraint(normals / units, upper=rng.uniform(0, 0.5, 40))
+        with jax.enable_x64(False):
+            x0 = 10 * units * rng.normal(size=12)
+            result = jb.minimize(jnp.sum, x0, constraints=rows, method=BUNDLE, max_evals=1)
+        assert result.status == jb.Status.MAX_EVALS and result.violation <= 1e-3

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 import jaxbundle as jb
-from benchmarks import constrained_derivatives
+from benchmarks import constrained_derivatives, interior
 
 
 def test_the_hypergradient_of_a_wide_lasso_in_float32():
@@ -105,3 +105,10 @@ def test_stiff_rows_do_not_drown_a_derivative():
     """Without its second solve, a quarter of these are NaN."""
     kind = constrained_derivatives.KINDS["rising"]
     assert np.max([*constrained_derivatives.errors(kind, jb.InteriorPoint(), 20)]) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [19, 26])
+def test_composed_programs_whose_solves_pass_the_end_of_the_path(seed):
+    """In one the level of the k largest is not unique, and the other has a norm of 36 entries."""
+    assert np.max([error for _, error in interior.slope_errors(seed, 10)]) < 0.01

@@ -429,3 +429,19 @@ def test_a_start_in_a_corner_is_no_false_success(idle, monkeypatch):
     jax.clear_caches()
     found = hard_starts.outcomes(jb.InteriorPoint(), "float32", 2000, families=["entropy"])
     assert not found.false.any() and (found.success.all() or idle < 0)
+
+
+def test_a_curved_function_that_presses_on_an_upper_bound(tol):
+    """The lower bound is far behind it, and so no steep corner."""
+    result = solve(lambda x: jnp.exp(-x).sum() + jnp.abs(x[0]) / 9, np.zeros(2), bounds=(-1, 0.5))
+    assert result.success and result.x.tolist() == [0.5, 0.5] and steps(result) < 15
+
+
+def test_the_default_knows_that_indexing_is_slow():
+    def dual(prices, covered):
+        return jnp.maximum(covered(prices) - 1, 0).sum() - prices.sum()
+
+    rows = np.random.default_rng(0).integers(0, 900, (6000, 60))
+    indexed = jb.minimize(lambda u: dual(u, lambda u: u[rows].sum(1)), np.zeros(900), max_evals=1)
+    tiled = jb.minimize(lambda u: dual(u, lambda u: jnp.tile(u, 7)), np.zeros(900), max_evals=1)
+    assert (first_method(indexed), first_method(tiled)) == ("InteriorPoint", "SemismoothNewton")

@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxbundle as jb
+from benchmarks import hard_starts, large
 from benchmarks.report import relative_error
 from jaxbundle._core.problem import Minorant, Problem
 from jaxbundle._kinks.composite import Composite, Source
@@ -166,3 +167,20 @@ def test_the_gap_counts_a_misreading_and_kinks_that_cancel():
     x = jnp.array([0.1, 0.1])
     assert jax.jit(lambda x: gap_error(lambda z: z @ z, x, 0.5))(x) == pytest.approx(0.5)
     assert jax.jit(lambda x: gap_error(lambda z: jnp.abs(z[0]) - jnp.abs(z[1]), x))(x) > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "dtype", "index"), [("quantile", "float32", 1140), ("penalized", "float64", 1308)]
+)
+def test_a_probe_that_is_unsolved_or_held_by_kinks_proves_nothing(family, dtype, index):
+    problem = jax.tree.map(lambda a: a[index:], hard_starts.draw(family, index + 1, dtype))
+    assert not hard_starts.solve(family, problem, jb.SemismoothNewton(), dtype, True).false.any()
+
+
+def test_a_symmetry_is_found_through_the_rounding_of_a_spectrum():
+    edges = np.triu(np.random.default_rng(0).random((100, 100)) < 0.06, 1) * 1.0
+    laplacian = (np.diag((edges + edges.T).sum(1)) - edges - edges.T) / 4
+    with jax.enable_x64(False):
+        result = newton(large.cut_bound, np.zeros(100), (laplacian,), max_evals=300)
+    assert result.success and abs(relative_error(result.fun, 243.4259138)) <= 1e-4

@@ -17,7 +17,7 @@ from .._core.stored import stored
 from .._interior import claims, costs, lifting, model, precision, start, verdicts
 from .._interior.claims import Claim, Trend
 from .._interior.model import Model
-from .._interior.newton import Iterate, Leeway, System
+from .._interior.newton import Iterate, Leeway, Prediction, System
 from .._interior.path import Path
 from .._kinks.reading import Unreadable
 from .._model.gauge import FINE, magnitude
@@ -199,8 +199,39 @@ def _may_seek(problem: Problem) -> bool:
     return problem.rows is not None and _lifted(problem).degree > 2
 
 
+class _Examined(NamedTuple):
+    """An iterate, and what the test finds there."""
+
+    system: System
+    predicted: Prediction
+    newton: Array  # the correction that makes the duals feasible
+    test: claims.Test
+    unbounded: Array
+
+
+class _Taken(NamedTuple):
+    """The step from it."""
+
+    following: Iterate
+    share: Array  # of its direction
+    blocked: Array  # by NaN
+    broken: Array
+
+
 def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[State, Array, Array]:
     """The test at the present iterate, and one step. It returns the next point and a status."""
+    state, now = _examined(real, problem, state)
+    corrector = now.system.corrector(now.predicted, _least_mu(now.system, now.test, state))
+    following, share, blocked = now.system.advanced(corrector)
+    broken = ~jnp.isfinite(following.variables.sum() + share + now.system.at.value)
+    aim *= default_tol(float(jnp.finfo(real).eps)) / default_tol(problem.eps)
+    state, status = _decided(aim, problem, state, now, _Taken(following, share, blocked, broken))
+    point = claims.rounded(problem, state.course.iterate.variables)
+    return state, jnp.where(state.made, state.claim.point, point), status
+
+
+def _examined(real: Any, problem: Problem, state: State) -> tuple[State, _Examined]:
+    """Factor the equations, at the first iterate of an attempt if one begins, and test it."""
     here = Model(problem, _lifted(problem), problem.objective.data, problem.prepared)
     (iterate, units, scale, tether, trend), fresh = state.course, state.steps == 0
     seeking = state.phase == _SEEKING
@@ -222,48 +253,54 @@ def _iterated(aim: float, real: Any, problem: Problem, state: State) -> tuple[St
         lambda: claims.judged(system, predicted, test, units, scale, state.claim),
         lambda: (state.claim, jnp.asarray(False)),
     )
-    corrector = system.corrector(predicted, _least_mu(system, test, state))
-    following, share, blocked = system.advanced(corrector)
+    state = state._replace(course=Course(iterate, units, scale, tether, trend), claim=claim)
+    return state, _Examined(system, predicted, newton, test, unbounded & ~seeking)
 
-    aim *= default_tol(float(jnp.finfo(real).eps)) / default_tol(problem.eps)
+
+def _decided(
+    aim: float, problem: Problem, state: State, now: _Examined, step: _Taken
+) -> tuple[State, Array]:
+    """Make the claim, go on, begin another attempt, or give up."""
+    (iterate, units, scale, tether, trend), claim = state.course, state.claim
+    system, fresh, seeking = now.system, state.steps == 0, state.phase == _SEEKING
     goal = jnp.where(system.tethered, 1, aim)  # further steps would only slide down the tilt
-    close = test.error <= goal * problem.tol * magnitude(system.at.value, FINE * scale)
-    close &= test.holds if here.curved else True  # Newton's method may be far from done
-    setbacks = jnp.where((share < _SHORT) | close, state.setbacks + 1, 0)
-    broken = ~jnp.isfinite(following.variables.sum() + share + system.at.value)
-    concave = ~here.constants.convex | system.is_concave
-    stuck = broken | concave | (setbacks >= _SETBACKS) | (state.steps >= _STEPS)
+    close = now.test.error <= goal * problem.tol * magnitude(system.at.value, FINE * scale)
+    close &= now.test.holds if system.model.curved else True  # Newton's method may be far from done
+    setbacks = jnp.where((step.share < _SHORT) | close, state.setbacks + 1, 0)
+    concave = ~system.model.constants.convex | system.is_concave
+    stuck = step.broken | concave | (setbacks >= _SETBACKS) | (state.steps >= _STEPS)
     ripe = close & ~verdicts.is_undecided(system, claim.point)
     made = (ripe & (claim.error <= problem.tol)) | (stuck & _suffices(problem, claim))
+
     undefined = fresh & ~jnp.isfinite(system.at.value + system.at.gradient.sum())
     seeks = undefined & (state.phase == _TRYING) & _may_seek(problem)
-    hopeless = concave | seeking | (fresh & broken) | jnp.isfinite(claim.minorant.value)
+    hopeless = concave | seeking | (fresh & step.broken) | jnp.isfinite(claim.minorant.value)
     again = stuck & ~hopeless & (state.restarts < _RESTARTS)
     restarts = state.restarts + counter(again)
     if tether is not None:  # an attempt that a tilt has ruined is repeated as it was
         due, loose = stuck & ~hopeless & ~system.tethered, tether
-        tether = lax.cond(due, lambda: verdicts.tether(system, newton, units, scale), lambda: loose)
+        tether = lax.cond(
+            due, lambda: verdicts.tether(system, now.newton, units, scale), lambda: loose
+        )
         tilted = due & tether.any()
         again, restarts = again | tilted, jnp.where(tilted, state.restarts, restarts)
+
     fails = stuck & ~made & ~again & ~seeks
-    infeasible = verdicts.is_infeasible(system, predicted.direction, units)
+    infeasible = verdicts.is_infeasible(system, now.predicted.direction, units)
+    infeasible &= seeking | (~concave & system.model.lifted.has_convex_constraints)
     status = first_status(
-        (
-            infeasible & (seeking | (~concave & here.lifted.has_convex_constraints)),
-            Status.INFEASIBLE,
-        ),
-        (unbounded & ~seeking, Status.UNBOUNDED),
-        (fails & (undefined | seeking | (blocked & ~broken)), Status.NOT_FINITE),
+        (infeasible, Status.INFEASIBLE),
+        (now.unbounded, Status.UNBOUNDED),
+        (fails & (undefined | seeking | (step.blocked & ~step.broken)), Status.NOT_FINITE),
         (fails, Status.PRECISION_LIMIT),
     )
 
     # A step beyond the proof may end in rounding, from where no derivative finds the path again.
-    following = select(broken | (made & ~state.made), iterate, following)
+    following = select(step.broken | (made & ~state.made), iterate, step.following)
     steps, setbacks = select(again | seeks, (counter(), counter()), (state.steps + 1, setbacks))
     phase = jnp.where(seeks, _SEEKING, state.phase)
     course, no = Course(following, units, scale, tether, trend), jnp.asarray(False)
-    point = jnp.where(made, claim.point, claims.rounded(problem, following.variables))
-    return State(course, claim, made, no, phase, steps, setbacks, restarts), point, status
+    return State(course, claim, made, no, phase, steps, setbacks, restarts), status
 
 
 def _least_mu(system: System, test: claims.Test, state: State) -> Array:

@@ -365,8 +365,14 @@ def _newton_step(
     allowed = _allowed(state, levels)
     modest = found.promised <= jnp.maximum(_PROMISE * levels.aim, allowed)
     # What is left of a symmetry after it was taken out is rounding, which no solve gets below.
-    solved = found.solved | (state.phase == _AGAIN) | (gap.proof.gap <= allowed)
-    steady = dual.largest_move(duals, local) <= _STEADY
+    solved = found.solved | (state.phase == _AGAIN)
+    if problem.size > step.DENSE_LIMIT:  # where the products may merely have run out
+        solved |= gap.proof.gap <= allowed
+    # Kinks hold the probe back only until their multipliers have crossed their sets.
+    move = dual.largest_move(duals, local)
+    held = jnp.minimum(local.held(found.direction), found.promised)
+    further = ratio(held * ratio(held, found.promised), move)
+    steady = (move <= _STEADY) & (further <= _TOLERABLE * levels.acceptable)
     proved = probing & modest & solved & steady
     symmetric, rest = lax.cond(
         probing & ~proved,

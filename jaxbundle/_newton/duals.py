@@ -52,6 +52,7 @@ class Local(NamedTuple):
     jitter: Callable[[Array], tuple[Array, Array]]
     multipliers: list[Any]  # the p of the envelopes
     predict: Callable[[Array], list[Any]]  # those after a step
+    held: Callable[[Array], Array]  # the kinks' part of the curvature along a step
     pinned: list[Array | None]  # `Record.pinned` of each array
     gaps: Array  # by how much each array of envelopes lowers or raises the value
     spreads: Array
@@ -130,9 +131,11 @@ def expand(composite: Composite, duals: Duals, x: Array, convex: bool = False) -
     def gradient(x: Array) -> tuple[Any, Any]:
         differentiated = jax.value_and_grad(smoothed, (0, 1, 2), has_aux=True)
         output, (slope, *adjoints) = differentiated(x, bumps, jnp.zeros_like(x[0]))
-        return (slope, _multipliers(output[1])), (*output, *adjoints)
+        arguments = [record.argument for record in entries(output[1])]
+        return (slope, _multipliers(output[1]), arguments), (*output, *adjoints)
 
-    (slope, p), change, (value, records, weights, wrong) = jax.linearize(gradient, x, has_aux=True)
+    (slope, p, _), change, aux = jax.linearize(gradient, x, has_aux=True)
+    value, records, weights, wrong = aux
 
     # It is traced once, however many places use it.
     change = jax.jit(change)
@@ -150,6 +153,11 @@ def expand(composite: Composite, duals: Duals, x: Array, convex: bool = False) -
     def predict(step: Array) -> list[Any]:
         return jax.tree.map(jnp.add, p, change(step)[1])
 
+    def held(step: Array) -> Array:
+        _, moves, shifts = change(step)
+        each = zip(weights, jax.tree.leaves(moves), shifts, strict=True)
+        return _each((jnp.abs(w).mean() * (dp * dz).sum() for w, dp, dz in each), x).sum()
+
     flat = entries(records)
     gaps = _each((jnp.abs(w * r.gap).sum() for w, r in zip(weights, flat, strict=True)), x)
     spreads = _each((record.spread.mean() for record in flat), x)
@@ -158,7 +166,7 @@ def expand(composite: Composite, duals: Duals, x: Array, convex: bool = False) -
     cuts = (wrong == 0) & classified
     pinned = [record.pinned for record in flat]
     return Local(
-        value, slope, product, jitter, p, predict, pinned, gaps, spreads, concave, doubt, cuts
+        value, slope, product, jitter, p, predict, held, pinned, gaps, spreads, concave, doubt, cuts
     )
 
 

@@ -79,7 +79,7 @@ def without_symmetry(
     other = whole * jnp.cos(lax.iota(whole.dtype, len(whole)))
     image, usual = local.product(whole), local.product(other)
     slope, blur = dot(face.residual, whole), _BLUR * problem.eps
-    flat = norm(image / units) < blur * norm(usual / units)
+    flat = norm(image / units) < blur * problem.size**0.5 * norm(usual / units)
     flat &= jnp.abs(slope) <= _BLUR * blur * jnp.sqrt(size * jnp.abs(dot(other, usual)))
     length = norm(units * whole)
     residual = face.residual - ratio(slope, length) * units * ratio(units * whole, length)

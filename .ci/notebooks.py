@@ -41,12 +41,11 @@ def main() -> None:
     if not paths:
         sys.exit(f"no notebooks in {FOLDER}")
     for path in paths:
-        print(path.name, end=": ", flush=True)
         start = time.perf_counter()
         notebook = execute(path)
         if options.store:
             nbformat.write(notebook, path)
-        print(f"passed in {time.perf_counter() - start:.0f} s")
+        print(f"{path.name} passed in {time.perf_counter() - start:.0f} s")
 
 
 if __name__ == "__main__":

@@ -85,8 +85,9 @@ def solve(method, name, convex=True, tol=TOL, shift=0.0):
     return res, float(res.fun - problem.optimum) / (1 + abs(problem.optimum))
 
 
+# The scope runs a method's tests in a row, while the cache still holds its compiled step.
 @pytest.mark.slow
-@pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label)
+@pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label, scope="module")
 def test_every_combination_solves_small_convex_problems(method):
     smooth_only = isinstance(method, QuasiNewtonProximal) and method.pattern == 3
     for problem in SMOOTH if smooth_only else SMOOTH + NONSMOOTH:
@@ -111,7 +112,7 @@ def test_defaults_solve_a_nonconvex_problem(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label)
+@pytest.mark.parametrize("method", BUNDLES + PROXIMALS, ids=label, scope="module")
 def test_a_lower_trial_refutes_a_stop(method):
     """The slope is tiny beside f, so the stopping test passes at x0 until the centre moves."""
     res, error = solve(method, "Far", tol=1e-5)
@@ -233,7 +234,7 @@ def algorithms_3_1_and_6_3(calls, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", BUNDLES, ids=label)
+@pytest.mark.parametrize("method", BUNDLES, ids=label, scope="module")
 def test_the_bundle_methods_take_the_steps_of_the_paper(method):
     events = set()
     for name in ("RosenSuzuki", "Maxquad", "LogCosh"):

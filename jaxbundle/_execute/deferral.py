@@ -25,10 +25,10 @@ def deferred(fun: Callable[..., T], twin: Any, *args: Any) -> T:
 
     def flat(*leaves: Any) -> list[Any]:
         with jax.enable_x64(double):
-            return jax.tree.leaves(fun(*structure.unflatten(leaves)))
+            return jax.tree.leaves(fun(*jax.tree.unflatten(structure, leaves)))
 
     outputs = _DEFERRED.bind(*leaves, fun=flat, types=tuple(twin.jaxpr.out_avals))
-    return jax.tree.structure(twin.out_info).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(twin.out_info), outputs)
 
 
 def _differentiated(primals: Any, tangents: Any, fun: Any, types: Any) -> Any:

@@ -9,6 +9,9 @@ from .._core.arrays import dot, ratio
 
 # The expansion of a slope errs by less than its turn. Slopes must differ by this many turns.
 _MARGIN = 30
+# A direction that nothing resists means that the minimizer is not unique. One that gives this much
+# over eps turns the rounding of the Hessian, which is a few eps, into half a percent.
+_LOOSEST = 1e-3
 
 
 class Response(NamedTuple):
@@ -48,6 +51,5 @@ def response(
     free = jnp.where(held[:, None], 0, axes)
     reduced = dot(dot(free, hessian), free.T) + jnp.diag(held.astype(hessian.dtype))
     give = dot(free.T, jnp.linalg.solve(reduced, free))
-    # A direction that nothing resists means that the minimizer is not unique.
-    unique = jnp.abs(give).max() < 1e-2 / eps
+    unique = jnp.abs(give).max() < _LOOSEST / eps
     return Response(-give, dot(give, dot(hessian, inverse)) - inverse), unique

@@ -120,11 +120,14 @@ def judged(
     limits = iter(found[len(model.lifted.groups) :])
     rows = None if problem.rows is None else next(limits)
     prices = Prices(next(limits, None), rows, model.lifted.of_constraints(found))
-    new = Claim(point, value, error, Minorant(end.variables[:size], bound, slope), prices)
+    lost = verdicts.lost_slopes(system, jnp.abs(value) + scale)
+    rounding = dot(lost, abs(end.variables))
+    new = Claim(point, value, error, Minorant(end.variables[:size], bound - rounding, slope), prices)
     new = jax.tree.map(lambda a: a.astype(point.dtype), new)
     # Along an unbounded set of minimizers some duals must be exactly 0, and the correction misses.
     closed = system.gap <= _CLOSED * problem.tol * magnitude(value, scale)
     proved = test.holds & (verdicts.is_dual_feasible(system) | closed)
-    room = ROUNDING * problem.tol * (1 + jnp.abs(value))
-    proved &= verdicts.hides_nothing(system, jnp.abs(value) + scale, room)
+    proved &= verdicts.hides_nothing(system, lost)
+    # The barrier may have pushed x so far along that set that value and bound are both rounding.
+    proved &= ~system.singular | (rounding <= ROUNDING * problem.tol * (1 + jnp.abs(value)))
     return select(proved & ~(new.error > old.error), new, old), unbounded

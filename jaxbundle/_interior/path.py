@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import dot, noise, select
+from .._core.arrays import dot, noise, ratio, select
 from .._core.problem import Problem
 from .._model.gauge import FINE, magnitude
 from . import model as models
@@ -34,6 +34,8 @@ _RISE, _DAMPED = 10, 0.8
 _CENTRED = 2e-3
 # A response must stay to this share, which leaves a margin to the 1 % that is promised.
 _STEADY = 1e-3
+# A piece that leans this far from half active is left with only this share of the other state.
+_LEANING, _DECIDED = 0.05, 1e-9
 
 
 @jax.tree_util.register_dataclass
@@ -107,10 +109,10 @@ def followed(
         iterate, _, arrived, _, steps = carry
         system = system_at(select(arrived, _shaken(model, iterate), iterate))
         direction = system.corrector(system.predictor(), jnp.minimum(least, _RISE * system.mu))
-        following = system.advanced(direction, _DAMPED)[0]
-        stays = arrived | _has_arrived(system, least)
+        arrives = _has_arrived(system, least)
+        following = select(arrives, _decided(system), system.advanced(direction, _DAMPED)[0])
         found = system.response(change).variables
-        return select(stays, iterate, following), found, stays, arrived, steps + 1
+        return select(arrived, iterate, following), found, arrived | arrives, arrived, steps + 1
 
     start = path.iterate, v, jnp.asarray(False), jnp.asarray(False), jnp.int32(0)
     iterate, shaken, _, done, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _STEPS), trip, start)
@@ -150,6 +152,23 @@ def _has_arrived(system: System, least: Array) -> Array:
         off = part.masked(part.cone.product(point, point) / system.mu - part.unit)
         arrived &= jnp.abs(off).max() <= (1 if part.cone == Orthant() else _CENTRED)
     return arrived
+
+
+def _decided(system: System) -> Iterate:
+    """With each piece that is nearly undecided made rigid or slack, whichever way it leans.
+
+    The predictor removes all of an active piece's slack, none of an inactive one's, and half where
+    the solution has a kink in the data (El-Bakry, Tapia and Zhang 1994).
+    """
+    slacks, met = [], jax.tree.map(jnp.zeros_like, system.residuals)  # they are only rounding
+    predictor = system.direction(met, [-part.scaling.point for part in system.parts])
+    for part, s, step in zip(system.parts, system.iterate.slacks, predictor.slacks, strict=True):
+        if part.cone == Orthant():
+            lean = ratio(-step, part.scaling.point) - 0.5
+            factor = jnp.maximum((0.5 - jnp.abs(lean)) / _DECIDED, 1)
+            s = jnp.where(jnp.abs(lean) > _LEANING, s * factor ** -jnp.sign(lean), s)
+        slacks.append(s)
+    return system.iterate._replace(slacks=slacks)
 
 
 def _shaken(model: Model, iterate: Iterate) -> Iterate:

@@ -11,6 +11,8 @@ from .newton import Iterate, System
 
 # The push into the bounds is halved this often at most, to stay where f is finite.
 _HALVINGS = 60
+# It must not raise f by more than this many times what the value and the slopes at x0 suggest.
+_WALL = 10
 # A row that is nearer than this many units, as at a warm start, would block the first steps.
 _CLEAR = 1e-3
 # A variable is in a steep corner if f gains less than this share of itself when it doubles.
@@ -78,7 +80,7 @@ def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
     at = model.expand(v)
     unit = boldness * units(model, v, at)
     if model.problem.box is not None:
-        v = _inside(model, v, unit[: len(x)])
+        v = _inside(model, v, at, unit)
         at = model.expand(v)
 
     # The barrier must outweigh what f would gain by a move of one unit.
@@ -123,8 +125,11 @@ def scale(system: System, newton: Array) -> Array:
     return system.gap + decrement + dot(system.diagonal(), system.iterate.variables**2)
 
 
-def _inside(model: Model, v: Array, unit: Array) -> Array:
+def _inside(model: Model, v: Array, at: Expansion, unit: Array) -> Array:
     """The variables, with x pushed off its bounds."""
+    # Newton's steps come down an exponential only by a factor of e each.
+    ceiling = at.value + _WALL * (jnp.abs(at.value) + dot(abs(at.gradient), unit) + 1)
+    ceiling, unit = jnp.where(ceiling == ceiling, ceiling, jnp.inf), unit[: model.problem.size]
     assert model.problem.box is not None
     lower, upper = (side.astype(v.dtype) for side in model.problem.box)
     x, margin = v[: len(unit)], jnp.minimum(unit, (upper - lower) / 3)
@@ -134,7 +139,7 @@ def _inside(model: Model, v: Array, unit: Array) -> Array:
 
     def fails(carry: tuple[Array, Array]) -> Array:
         value, arguments, *_ = model.lifted(model.data, pushed(carry[0]))
-        broken = ~jnp.isfinite(value) | (total(u == jnp.inf for u in arguments) > 0)
+        broken = ~(value <= ceiling) | ~jnp.isfinite(value) | (total(u == jnp.inf for u in arguments) > 0)
         return model.unless_blind(broken) & (carry[1] < _HALVINGS)
 
     share: Array | float = 1.0

@@ -87,17 +87,16 @@ def _terms(system: System, scale: Array, drift: Array | float = 0.0) -> Array:
     return terms
 
 
-def hides_nothing(system: System, scale: Array, room: Array) -> Array:
-    """Whether f is level, to its rounding, in any direction that the matrix has lost.
-
-    The barrier may have pushed x far along it, where a slope lost in rounding adds up to more than
-    the `room`, in the value and in the lower bound alike.
-    """
+def lost_slopes(system: System, scale: Array) -> Array:
+    """The rounding of (1)."""
     v = system.iterate.variables
-    lost = jnp.finfo(v.dtype).eps * _terms(system, scale, v)
+    return jnp.finfo(v.dtype).eps * _terms(system, scale, v)
+
+
+def hides_nothing(system: System, lost: Array) -> Array:
+    """Whether f is level, but for the `lost` slopes, in any direction that the matrix has lost."""
     along, slope = system.hidden(system.residuals.dual)
-    near = ~system.singular | (dot(lost, abs(v)) <= room)
-    return near & (slope <= _ROUNDINGS * dot(abs(along), lost))
+    return slope <= _ROUNDINGS * dot(abs(along), lost)
 
 
 def _grain(system: System, scale: Array) -> Array:

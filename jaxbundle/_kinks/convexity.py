@@ -64,9 +64,10 @@ def _of(step: Step, forms: dict[Value, Form]) -> Form:
     node, name = step.node, step.node.name
     if not node.outputs[0].inexact or name == "stop_gradient":
         return Form() if name != "stop_gradient" or _is_shift(node.inputs[0]) else _UNKNOWN
-    varying = [
-        forms.get(value, Form()) for value in step.operands if value.varies and value.inexact
-    ]
+    # The root of a quadratic form is a norm of the other operands.
+    root = name in ("sqrt", "pow") and isinstance(step.how, Rewrite)
+    operands = [value for value in step.operands if not (root and value is node.inputs[0])]
+    varying = [forms.get(value, Form()) for value in operands if value.varies and value.inexact]
     inner = _joined(varying or [Form()])
     constants = any(not v.varies and v.inexact and v.number() != 0 for v in step.operands)
     rectifies = name == "max" and any(value.number() == 0 for value in node.inputs)

@@ -366,7 +366,9 @@ def _newton_step(
     modest = found.promised <= jnp.maximum(_PROMISE * levels.aim, allowed)
     # What is left of a symmetry after it was taken out is rounding, which no solve gets below.
     solved = found.solved | (state.phase == _AGAIN)
-    if problem.size > step.DENSE_LIMIT:  # where the products may merely have run out
+    # In float32 a valley stays unsolved, and hides from the gap, at condition numbers that data
+    # have. A large problem may merely have run out of products.
+    if problem.size > step.DENSE_LIMIT or problem.eps < jnp.finfo(jnp.float32).eps:
         solved |= gap.proof.gap <= allowed
     # Kinks hold the probe back only until their multipliers have crossed their sets.
     move = dual.largest_move(duals, local)

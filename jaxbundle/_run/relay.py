@@ -105,9 +105,10 @@ def _handed_on(
     call: Call, leg: Leg, before: Result, own: Second | None, limit: int, progress: bool
 ) -> tuple[Result, Second | None]:
     """The result after this leg, and the leg's own state if that is kept."""
-    status, nfev = (a if is_traced(a) else np.asarray(a) for a in (before.status, before.nfev))
+    ends = before.status, before.nfev, before.fun
+    status, nfev, value = (a if is_traced(a) else np.asarray(a) for a in ends)
     begun = np.False_ if own is None else own.begun
-    blocked = (status == int(Status.NOT_FINITE)) & (nfev > 1)
+    blocked = (status == int(Status.NOT_FINITE)) & (abs(value) < np.inf)
     stalled = ((status == int(Status.PRECISION_LIMIT)) | blocked) & ~begun
     handed = stalled | begun
     if not (leg.compiled or own if is_traced(handed) else handed):

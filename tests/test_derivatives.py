@@ -317,3 +317,20 @@ def test_the_gradient_of_a_large_value_builds_no_square_matrix():
         return jb.minimize(CASES["shift"], jnp.zeros(3001), (p,), convex=True).fun
 
     assert "3001x3001" not in jax.jit(jax.grad(large)).lower(jnp.ones(3001)).as_text()
+
+
+@pytest.mark.slow
+def test_the_rounding_of_a_hessian_on_raw_columns_gives_no_wrong_derivative():
+    def tilted(weight, a, y):
+        def fun(w):
+            return ((a @ w - y) ** 2).sum() + weight * w[0]
+
+        return jb.minimize(fun, jnp.zeros(2), convex=True, method=jb.ProximalBundle()).x
+
+    rng = np.random.default_rng(0)
+    years = 2000 + np.logspace(0.7, 3, 60)[:, None] * rng.normal(size=(60, 100))
+    a, y = np.stack([0 * years + 1, years], 2).astype("float32"), rng.normal(size=(60, 100))
+    with jax.enable_x64(False):
+        found = np.asarray(jax.jit(jax.vmap(jax.jacfwd(tilted), (None, 0, 0)))(0.0, a, y))
+    errors = np.abs(found / np.linalg.inv(-2 * a.astype(float).mT @ a)[:, 0] - 1).max(1)
+    assert np.nanmax(errors) <= 0.01 and np.isnan(errors).mean() < 0.5

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import entr
 from scipy.optimize import linprog
 
 import jaxbundle as jb
@@ -138,3 +139,13 @@ def test_a_far_start_on_raw_columns_is_not_called_infeasible():
             x0 = 10 * units * rng.normal(size=12)
             result = jb.minimize(jnp.sum, x0, constraints=rows, method=BUNDLE, max_evals=1)
         assert result.status == jb.Status.MAX_EVALS and result.violation <= 1e-3
+
+
+def test_an_entropy_whose_start_is_projected_onto_its_bounds():
+    """Jaynes's die: the most even distribution with the mean 5.5 is geometric."""
+    faces = np.arange(1.0, 7)
+    rows = jb.LinearConstraint([0 * faces + 1, faces], [1, 5.5], [1, 5.5])
+    result = jb.minimize(
+        lambda p: -entr(p).sum(), np.full(6, 1 / 6), convex=True, bounds=(0, 1), constraints=rows
+    )
+    assert result.success and np.ptp(np.diff(np.log(result.x))) < 0.05

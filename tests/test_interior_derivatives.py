@@ -112,3 +112,13 @@ def test_stiff_rows_do_not_drown_a_derivative():
 def test_composed_programs_whose_solves_pass_the_end_of_the_path(seed):
     """In one the level of the k largest is not unique, and the other has a norm of 36 entries."""
     assert np.max([error for _, error in interior.slope_errors(seed, 10)]) < 0.01
+
+
+def test_a_hair_from_a_kink_in_the_data_the_derivative_is_that_of_its_side():
+    """A loop that learns a weight passes close to many such kinks, and NaN would end it."""
+
+    def shrunk(y):
+        return jb.minimize(lambda x: (x - y) ** 2 / 2 + jnp.abs(x), 0.0, convex=True).x
+
+    slopes = jax.jit(jax.vmap(jax.grad(shrunk)))(1 + np.array([-1e-3, -3e-6, 0, 3e-6, 1e-3]))
+    assert_allclose(slopes, [0, 0, np.nan, 1, 1], atol=1e-6)

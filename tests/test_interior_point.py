@@ -397,6 +397,7 @@ def test_it_says_why_it_refuses(fun, size, reason):
         (misfit, {}, "InteriorPoint, then"),
         (lambda x: -jnp.minimum(A @ x, 1).min() + jax.nn.logsumexp(x), {}, "InteriorPoint, then"),
         (lambda x: optax.huber_loss(A @ x).sum(), {"convex": True}, "InteriorPoint, then"),
+        (lambda x: jnp.sqrt(x @ FORM @ x) - x[0] / 9, {}, "InteriorPoint, then"),
         (lambda x: x @ x - misfit(x), {}, "ProximalBundle"),
         (lambda x: jnp.abs(x**2 - 1).sum(), {}, "ProximalBundle"),
         (misfit, {"convex": True, "constraints": Nonlinear(misfit, lower=99)}, "ProximalBundle"),
@@ -445,3 +446,24 @@ def test_the_default_knows_that_indexing_is_slow():
     indexed = jb.minimize(lambda u: dual(u, lambda u: u[rows].sum(1)), np.zeros(900), max_evals=1)
     tiled = jb.minimize(lambda u: dual(u, lambda u: jnp.tile(u, 7)), np.zeros(900), max_evals=1)
     assert (first_method(indexed), first_method(tiled)) == ("InteriorPoint", "SemismoothNewton")
+
+
+def test_a_wide_box_does_not_start_it_up_an_exponential(tol):
+    rng = np.random.default_rng(1)
+    features = np.c_[np.ones(300), rng.uniform(18, 80, 300), rng.lognormal(10, 0.5, 300)]
+    counts = rng.poisson(np.exp(features @ [-1, 0.02, 1e-5]))
+
+    def poisson(w):
+        return (jnp.exp(features @ w) - counts * (features @ w)).sum()
+
+    boxed, open_ = (solve(poisson, np.zeros(3), bounds=(0, top)) for top in (100.0, np.inf))
+    assert boxed.success and boxed.nfev < 30 and abs(relative_error(boxed.fun, open_.fun)) <= tol
+
+
+def test_the_default_goes_on_from_an_infinite_curvature_at_the_start():
+    def fun(x):
+        return ((x - 2) ** 2).sum() + jnp.linalg.norm(x, 3)
+
+    result = jb.minimize(fun, np.zeros(6), convex=True)
+    assert result.success
+    assert_allclose(result.x, 2 - 6 ** (1 / 3) / 12, atol=1e-3)

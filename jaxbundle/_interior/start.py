@@ -139,7 +139,11 @@ def _inside(model: Model, v: Array, at: Expansion, unit: Array) -> Array:
 
     def fails(carry: tuple[Array, Array]) -> Array:
         value, arguments, *_ = model.lifted(model.data, pushed(carry[0]))
-        broken = ~(value <= ceiling) | ~jnp.isfinite(value) | (total(u == jnp.inf for u in arguments) > 0)
+        broken = (
+            ~(value <= ceiling)
+            | ~jnp.isfinite(value)
+            | (total(u == jnp.inf for u in arguments) > 0)
+        )
         return model.unless_blind(broken) & (carry[1] < _HALVINGS)
 
     share: Array | float = 1.0

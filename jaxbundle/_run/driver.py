@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._core import memory, sharding
 from .._core.arrays import counter, ratio, select, with_entry
-from .._core.problem import Answer, Problem, shortfall
+from .._core.problem import Answer, Problem, first_order_answer, shortfall
 from .._core.stored import stored
 from .._methods.parts.base import Manner, Method, overtaken
 from .._model import gauge, trial
@@ -225,7 +225,7 @@ def _learn(method: Method, problem: Problem, before: Progress, reply: Reply, _: 
     after = before._replace(best=keep_best(method._manner(), problem, before, reply))
 
     def go_on() -> Progress:
-        return advance(method, problem, after, reply[0])
+        return advance(method, problem, after, _off_the_edge(problem, reply[0], before.afresh))
 
     def finish() -> Progress:
         best = after.best._replace(on_bounds=after.best.point)
@@ -234,6 +234,21 @@ def _learn(method: Method, problem: Problem, before: Progress, reply: Reply, _: 
     if problem.box is None and not method._manner().last_call:
         return go_on()
     return lax.cond(before.status == RUNNING, go_on, finish)
+
+
+def _off_the_edge(problem: Problem, answer: Answer, first: Array) -> Answer:
+    """Without the infinite slopes that a start on a bound may have, as under an entropy.
+
+    No method trusts the first slope, and all later points are a hair inside the bounds.
+    """
+    others = answer.hessian, answer.pieces, answer.excess, answer.terms
+    if problem.box is None or any(other is not None for other in others):
+        return answer
+    x, value, slope = answer.cut
+    edge = first & ~jnp.isfinite(slope) & ((x == problem.box.lower) | (x == problem.box.upper))
+    slope = jnp.where(edge, 0, slope)
+    finite = answer.finite | (edge.any() & first_order_answer(x, value, slope).finite)
+    return answer._replace(slope=slope, finite=finite)
 
 
 def _learn_verbatim(

@@ -108,7 +108,7 @@ def _handed_on(
     ends = before.status, before.nfev, before.fun
     status, nfev, value = (a if is_traced(a) else np.asarray(a) for a in ends)
     begun = np.False_ if own is None else own.begun
-    blocked = (status == int(Status.NOT_FINITE)) & (abs(value) < np.inf)
+    blocked = (status == int(Status.NOT_FINITE)) & ((nfev > 1) | (abs(value) < np.inf))
     stalled = ((status == int(Status.PRECISION_LIMIT)) | blocked) & ~begun
     handed = stalled | begun
     if not (leg.compiled or own if is_traced(handed) else handed):

@@ -122,9 +122,8 @@ def judged(
     prices = Prices(next(limits, None), rows, model.lifted.of_constraints(found))
     lost = verdicts.lost_slopes(system, jnp.abs(value) + scale)
     rounding = dot(lost, abs(end.variables))
-    new = Claim(
-        point, value, error, Minorant(end.variables[:size], bound - rounding, slope), prices
-    )
+    minorant = Minorant(end.variables[:size], bound - rounding, slope)
+    new = Claim(point, value, error, minorant, prices)
     new = jax.tree.map(lambda a: a.astype(point.dtype), new)
     # Along an unbounded set of minimizers some duals must be exactly 0, and the correction misses.
     closed = system.gap <= _CLOSED * problem.tol * magnitude(value, scale)

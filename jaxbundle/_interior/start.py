@@ -129,7 +129,7 @@ def _inside(model: Model, v: Array, at: Expansion, unit: Array) -> Array:
     """The variables, with x pushed off its bounds."""
     # Newton's steps come down an exponential only by a factor of e each.
     ceiling = at.value + _WALL * (jnp.abs(at.value) + dot(abs(at.gradient), unit) + 1)
-    ceiling, unit = jnp.where(ceiling == ceiling, ceiling, jnp.inf), unit[: model.problem.size]
+    unit = unit[: model.problem.size]
     assert model.problem.box is not None
     lower, upper = (side.astype(v.dtype) for side in model.problem.box)
     x, margin = v[: len(unit)], jnp.minimum(unit, (upper - lower) / 3)
@@ -139,11 +139,8 @@ def _inside(model: Model, v: Array, at: Expansion, unit: Array) -> Array:
 
     def fails(carry: tuple[Array, Array]) -> Array:
         value, arguments, *_ = model.lifted(model.data, pushed(carry[0]))
-        broken = (
-            ~(value <= ceiling)
-            | ~jnp.isfinite(value)
-            | (total(u == jnp.inf for u in arguments) > 0)
-        )
+        broken = ~jnp.isfinite(value) | (value > ceiling)
+        broken |= total(u == jnp.inf for u in arguments) > 0
         return model.unless_blind(broken) & (carry[1] < _HALVINGS)
 
     share: Array | float = 1.0

@@ -108,7 +108,10 @@ def _handed_on(
     ends = before.status, before.nfev, before.fun
     status, nfev, value = (a if is_traced(a) else np.asarray(a) for a in ends)
     begun = np.False_ if own is None else own.begun
-    blocked = (status == int(Status.NOT_FINITE)) & ((nfev > 1) | (abs(value) < np.inf))
+    # The next method may cope with an infinite derivative at x0, but not with such a value.
+    blocked = (status == int(Status.NOT_FINITE)) & (
+        (nfev > 1) | ((value > -np.inf) & (value < np.inf))
+    )
     stalled = ((status == int(Status.PRECISION_LIMIT)) | blocked) & ~begun
     handed = stalled | begun
     if not (leg.compiled or own if is_traced(handed) else handed):

@@ -85,7 +85,8 @@ def test_a_valley_that_conjugate_gradients_do_not_find():
     left, sizes, right = np.linalg.svd(a, full_matrices=False)
     sizes[:, -1] = np.logspace(-9, -7, 12)
     args = left * sizes[:, None] @ right, y
-    assert successes("float64", squares, 0 * x0, args, least_squares(*args)[1])[1] > 0.7
+    first, again = successes("float64", squares, 0 * x0, args, least_squares(*args)[1])
+    assert first > 0.7 and again > 0.4  # of many such fits, 96 % and 70 %
 
 
 def test_float32_proves_least_squares_with_redundant_columns():

@@ -110,7 +110,7 @@ def followed(
         system = system_at(select(arrived, _shaken(model, iterate), iterate))
         direction = system.corrector(system.predictor(), jnp.minimum(least, _RISE * system.mu))
         arrives = _has_arrived(system, least)
-        following = select(arrives, _decided(system), system.advanced(direction, _DAMPED)[0])
+        following = select(arrives, _sharpened(system), system.advanced(direction, _DAMPED)[0])
         found = system.response(change).variables
         return select(arrived, iterate, following), found, arrived | arrives, arrived, steps + 1
 
@@ -154,7 +154,7 @@ def _has_arrived(system: System, least: Array) -> Array:
     return arrived
 
 
-def _decided(system: System) -> Iterate:
+def _sharpened(system: System) -> Iterate:
     """With each piece that is nearly undecided made rigid or slack, whichever way it leans.
 
     The predictor removes all of an active piece's slack, none of an inactive one's, and half where

@@ -29,7 +29,7 @@ _COLD_OPERATIONS = 1000
 # many entries.
 _LARGE, _FEW = 12_000, 3
 # A compiled loop returns to Python, where Ctrl-C is heard, after writing about this many entries.
-_BETWEEN_SIGNALS = 10**8
+_BETWEEN_SIGNALS = 10**9
 # A constant of more entries than this is computed when it is needed, and not kept.
 _KEPT = 4096
 _CONTROL = ("cond", "while", "scan")

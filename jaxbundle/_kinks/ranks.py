@@ -32,6 +32,17 @@ def gathered(z: Array, axes: tuple[int, ...]) -> Array:
     return z.reshape(math.prod(z.shape[: len(axes)]), *z.shape[len(axes) :])
 
 
+def _before_symmetrizing(value: Value) -> Value | None:
+    """The a of (a + a.T) / 2, which `jnp.linalg.eigh` puts before its decomposition."""
+    half = value.made_by("div")
+    total = half and half.inputs[1].number() == 2 and half.inputs[0].made_by("add")
+    turned = total and total.inputs[1].made_by("transpose")
+    if not total or not turned or turned.inputs[0] is not total.inputs[0] or not value.real:
+        return None
+    *batch, rows, columns = range(len(value.shape))
+    return total.inputs[0] if [*turned.params["permutation"]] == [*batch, columns, rows] else None
+
+
 class Extreme(NamedTuple):
     """`sign` times the sum of the `number` largest of `side` times the ordered values."""
 
@@ -42,6 +53,8 @@ class Extreme(NamedTuple):
 
     @property
     def source(self) -> Value:
+        if self.ordered.kind == "eigenvalues":  # whose set sees only the symmetric part
+            return _before_symmetrizing(self.ordered.source) or self.ordered.source
         size = self.ordered.source.made_by("abs")
         merges = size and size.inputs[0].real and self.side > 0 and self.ordered.kind == "entries"
         return size.inputs[0] if size and merges else self.ordered.source
@@ -54,7 +67,7 @@ class Extreme(NamedTuple):
             # The largest sizes are the largest of z and -z: one kink in place of two.
             z = self.side * z if self.source is self.ordered.source else jnp.concatenate([z, -z])
             return Simplex(count), z, weight
-        if kind != "singular values":
+        if kind != "singular values" and self.source is self.ordered.source:
             z = mirrored(z, self.ordered.lower)
         if jnp.iscomplexobj(z):  # this real matrix has each value twice
             z = jnp.block([[z.real, -z.imag], [z.imag, z.real]])

@@ -274,28 +274,31 @@ class _Spectrum(NamedTuple):
     def by_largest(self, q: Array, rank: int) -> Linear:
         """The derivative in 4 rank k^2 operations, if only so many eigenvalues carry weight.
 
-        The others share one slope, which is 0 without caution (Zhao, Sun and Toh 2010).
+        That is exact without caution (Zhao, Sun and Toh 2010). The slopes that caution gives the
+        others go to the rows in which their eigenvectors lie.
         """
-        top, rest = q[:, -rank:], self.free[:-rank].mean()
+        top, lower = q[:, -rank:], lax.iota(jnp.int32, len(q)) < len(q) - rank
         # Adding the transpose counts the block of the largest twice.
-        halves = jnp.where(lax.iota(jnp.int32, len(q)) < len(q) - rank, 1, 0.5).astype(q.dtype)
-        quotients = (self.quotients[-rank:] - rest) * halves[None]
-        shared, eye = self.share[:-rank].mean(), jnp.eye(len(q), dtype=bool)
-        shares = (self.share[-rank:] - shared)[:, None] / 2 * top.T
+        quotients = self.quotients[-rank:] * jnp.where(lower, 1, 0.5).astype(q.dtype)[None]
+        rows = (q * q * jnp.where(lower, self.free, 0)[None]).sum(1)
+        roots, weighted = jnp.sqrt(rows), self.free[-rank:, None] * top.T
+        scale, eye = ratio(1.0, self.free.sum()), jnp.eye(len(q), dtype=bool)
 
         def derivative(dy: Array) -> Array:
-            turned = _product(top.T, dy, q)
-            total = ((self.free[-rank:] - rest) * diagonal(turned[:, -rank:])).sum()
-            total += rest * diagonal(dy).sum()
-            half = _product(top, _product(quotients * turned, q.T) - total * shares)
-            return half + half.T + rest * dy - jnp.where(eye, total * shared, 0)
+            dy = (dy + dy.T) / 2
+            left = _product(top.T, dy)
+            total = scale * ((weighted * left).sum() + (rows * diagonal(dy)).sum())
+            turned = _product(quotients * _product(left, q), q.T)
+            half = _product(top, turned - total / 2 * weighted)
+            rest = roots[:, None] * roots[None] * (dy - jnp.where(eye, total, 0))
+            return half + half.T + rest
 
         return derivative
 
 
 @dataclasses.dataclass(frozen=True)
 class Eigenvalues(Set):
-    """Symmetric matrices whose spectrum lies in a simplex."""
+    """Symmetric matrices whose spectrum lies in a simplex. An argument need not be symmetric."""
 
     simplex: Simplex
 
@@ -311,7 +314,7 @@ class Eigenvalues(Set):
         p, size = _product(q * spectrum.p[..., None, :], q.mT), values.shape[-1]
 
         def whole(dy: Array) -> Array:
-            return _product(q, spectrum.change(_product(q.mT, dy, q)), q.mT)
+            return _product(q, spectrum.change(_product(q.mT, (dy + dy.mT) / 2, q)), q.mT)
 
         if y.ndim > 2 or size < _LARGE:
             return p, whole

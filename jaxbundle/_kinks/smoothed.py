@@ -18,7 +18,7 @@ from . import curvature, squares
 from .graph import Value
 from .reading import Loop, Reading, Step
 from .rules import Rewrite
-from .sets import Caution, Interval, Set, clipped, huge
+from .sets import Caution, Eigenvalues, Interval, Linear, Set, clipped, huge
 
 
 class Site(NamedTuple):
@@ -39,6 +39,7 @@ class Record(NamedTuple):
     margin: Array  # of each from a tie
     spread: Array
     pinned: Array | None  # where p says that the argument, a variable itself, is 0
+    spectral: tuple[()] | None  # None unless the argument is a matrix; no tracer, unlike a bool
 
 
 def is_entry(entry: Any) -> bool:
@@ -156,12 +157,13 @@ class _Tape:
             p, derivative = set.project(lax.stop_gradient(y), site.caution)
             # A set that moves changes the value by the shift of its face along the normal y - p.
             moved = set.moves and set.inner(lax.stop_gradient(y - p), p - lax.stop_gradient(p))
-            p += derivative(y - lax.stop_gradient(y))
+            p += _tangent(derivative, y)
             value = _envelope(set)(p, z, site.multiplier, width)
             value = value + width * moved if set.moves else value
         gap = shape.value - lax.stop_gradient(value)
         pinned = set.pinned(p) if self._pins else None
-        self.records.append(Record(z, p, gap, shape.margin, shape.spread, pinned))
+        spectral = () if isinstance(set, Eigenvalues) else None
+        self.records.append(Record(z, p, gap, shape.margin, shape.spread, pinned, spectral))
         value += set.inner(missing, missing)
         if site is not None and site.bump is not None:
             value += site.bump
@@ -194,6 +196,22 @@ class _Tape:
         )
         self.records.append(records)
         return [*carry, *stacks]
+
+
+def _tangent(linear: Linear, y: Array) -> Array:
+    """`linear(y - stop_gradient(y))`, without the work of mapping those zeros."""
+    traced = jax.make_jaxpr(linear)(y)
+
+    @jax.custom_jvp
+    def zeros(y: Array, held: Sequence[Any]) -> Array:
+        return jnp.zeros_like(y)
+
+    @zeros.defjvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        return zeros(*primals), jax.core.eval_jaxpr(opened, primals[1], tangents[0])[0]
+
+    opened = compat.bare(traced)
+    return zeros(y, lax.stop_gradient(list(compat.consts(traced))))
 
 
 def _envelope(set: Set) -> Callable[..., Array]:

@@ -12,7 +12,7 @@ from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._model import gauge as gauges
 from .._newton import duals as dual
-from .._newton import exact, search, step
+from .._newton import exact, scales, search, step
 from .._newton import face as faces
 from .._newton import proof as proofs
 from .._newton.duals import Duals, Local
@@ -59,8 +59,6 @@ _FALL = 0.05
 # than this. A larger move may take one out of its set, where the model's curvature ends.
 _PROMISE = 16
 _STEADY = 0.1
-# No variable's unit is less than this share of the mean, lest its steps be unbounded.
-_LEAST_UNIT = 1e-6
 
 
 @stored("level idle")
@@ -92,7 +90,7 @@ class State(NamedTuple):
     direction: Array  # from there to the next point
     share: Array  # that this is of the first trial step
     radius: Array  # the length of a step that meets no curvature
-    units: Array  # of the variables in that length: the steepest slopes seen (More 1978)
+    units: Array  # of the variables in that length
     duals: Duals
     effort: step.Effort
     steps: Array  # since the multipliers changed
@@ -103,13 +101,6 @@ class State(NamedTuple):
     walled: Array  # the last point that was refused was not finite
     status: Array
     descents: Array
-
-
-def _units(steepest: Array) -> Array:
-    """Of each variable, such that none of them matters more to f than another."""
-    seen = steepest > 0
-    typical = ratio(steepest.sum(), seen.sum().astype(steepest.dtype), 1)
-    return jnp.maximum(jnp.where(seen, steepest, typical), _LEAST_UNIT * typical)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +135,7 @@ class SemismoothNewton(Method[State]):
     def _init(self, problem: Problem, answer: Answer) -> State:
         x, zero, no = answer.point, jnp.zeros_like(answer.value), jnp.asarray(False)
         gauge, length = gauges.start(answer), gauges.first_length(problem, answer)
-        units = _units(gauge.steepest)
+        units = scales.units(gauge.steepest)
         return State(
             phase=counter(_FRESH),
             latest=answer.cut,
@@ -265,10 +256,12 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     """The state with the latest point as its centre, and with the scales that hold there."""
     (x, value, slope), last = state.latest, state.centre.point
     moved, shortened = state.phase > _FRESH, state.share < 1
+    history = jnp.abs(x - problem.x0), jnp.abs(last - problem.x0), state.gauge.variation
     steepest = jnp.maximum(jnp.abs(slope), jnp.abs(local.gradient))
-    steepest = jnp.maximum(_faded(problem, state, state.gauge.steepest), steepest)
-    gauge = state.gauge._replace(steepest=steepest)
-    units = jnp.maximum(_faded(problem, state, state.units), steepest)
+    steepest = jnp.maximum(scales.faded(state.gauge.steepest, *history), steepest)
+    most = scales.spectral_slopes(problem.objective, x, local.spectra)
+    gauge = state.gauge._replace(steepest=scales.shared(steepest, most))
+    units = scales.shared(jnp.maximum(scales.faded(state.units, *history), steepest), most)
     levels = gauges.accuracy(problem, gauge, x, value, local.gradient)
     taken = norm(units * (x - last))
     radius = search.radius(state.radius, state.share, taken)
@@ -291,21 +284,11 @@ def _recentred(problem: Problem, state: State, local: Local) -> tuple[State, _Ar
     return state, _Arrival(moved, ~moved & shortened, shortened, levels)
 
 
-def _faded(problem: Problem, state: State, slopes: Array) -> Array:
-    """Earlier slopes. A wall that is left behind, as that of a root at 0, must not freeze x.
-
-    They fall as the way from x0 grows, until f has varied enough to bear them out along all of it.
-    """
-    way, before = (jnp.abs(at.point - problem.x0) for at in (state.latest, state.centre))
-    fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
-    return jnp.clip(ratio(state.gauge.variation / problem.size, way), fading * slopes, slopes)
-
-
 def _tested(
     problem: Problem, state: State, local: Local, levels: gauges.Accuracy
 ) -> tuple[State, Gap, Array]:
     """The state with the best proof so far, the gap at the centre, and whether it is small."""
-    value, units = state.latest.value, _units(state.gauge.steepest)
+    value, units = state.latest.value, scales.units(state.gauge.steepest)
     gap = proofs.measure(problem, state.latest, local, state.centre.face, units, levels.magnitude)
     outdated = value < state.proof.minorant.value - state.proof.gap
     proof = select(outdated | (gap.proof.gap < state.proof.gap), gap.proof, state.proof)
@@ -359,8 +342,9 @@ def _newton_step(
     """Propose a Newton step. As a probe it ends the solve if it finds nothing to gain."""
     face, levels = state.centre.face, arrival.levels
     model = _model(problem, state, gap, levels.aim, probing)
-    found, effort = step.newton(problem, local.product, model, state.effort)
-    duals = dual.guessed(state.duals, local, found.direction, ~arrival.shortened)
+    found, effort = step.newton(problem, local.product, model, state.effort, local.spectral)
+    guesses, held = local.predict(found.direction)
+    duals = dual.guessed(state.duals, guesses, ~arrival.shortened)
 
     allowed = _allowed(state, levels)
     modest = found.promised <= jnp.maximum(_PROMISE * levels.aim, allowed)
@@ -372,7 +356,7 @@ def _newton_step(
         solved |= gap.proof.gap <= allowed
     # Kinks hold the probe back only until their multipliers have crossed their sets.
     move = dual.largest_move(duals, local)
-    held = jnp.minimum(local.held(found.direction), found.promised)
+    held = jnp.minimum(held, found.promised)
     further = ratio(held * ratio(held, found.promised), move)
     steady = (move <= _STEADY) & (further <= _TOLERABLE * levels.acceptable)
     proved = probing & modest & solved & steady
@@ -399,7 +383,7 @@ def _newton_step(
 def _model(problem: Problem, state: State, gap: Gap, aim: Array, probing: Array) -> step.Quadratic:
     """The quadratic of a step within the radius, or of a probe that looks as far as the horizon."""
     x, face = state.centre.point, state.centre.face
-    horizon = proofs.horizon(problem, gap, _units(state.gauge.steepest), aim)
+    horizon = proofs.horizon(problem, gap, scales.units(state.gauge.steepest), aim)
     units = jnp.where(probing, aim / horizon, state.units)
     residual = norm(face.gradient / units)
     # In a probe's units, a slope of 1 gains the aim at the horizon.

@@ -51,14 +51,19 @@ class Local(NamedTuple):
     # How much a small move changes the gradient, and the terms of each array's kinks that are met.
     jitter: Callable[[Array], tuple[Array, Array]]
     multipliers: list[Any]  # the p of the envelopes
-    predict: Callable[[Array], list[Any]]  # those after a step
-    held: Callable[[Array], Array]  # the kinks' part of the curvature along a step
+    # Those after a step, and the kinks' part of the curvature along it.
+    predict: Callable[[Array], tuple[list[Any], Array]]
     pinned: list[Array | None]  # `Record.pinned` of each array
+    spectra: list[Array | None]  # the weights of each array whose arguments are matrices
     gaps: Array  # by how much each array of envelopes lowers or raises the value
     spreads: Array
     concave: Array  # which arrays have negative weights, and no others
     doubt: Array  # the fall that concave kinks at this very point could hide
     cuts: Array  # whether the tangent here lies below f everywhere
+
+    @property
+    def spectral(self) -> bool:
+        return {weights is None for weights in self.spectra} == {False}
 
 
 def _each(values: Any, like: Array) -> Array:
@@ -104,10 +109,10 @@ def updated(duals: Duals, local: Local, factors: Array) -> Duals:
     return Duals(local.multipliers, widths, scales, duals.guesses, caution)
 
 
-def guessed(duals: Duals, local: Local, step: Array, whole: Array) -> Duals:
-    """Ready for the end of this step. `whole` says that the one before was not shortened."""
+def guessed(duals: Duals, guesses: list[Any], whole: Array) -> Duals:
+    """Ready for the end of a step. `whole` says that the one before was not shortened."""
     caution = jnp.minimum(duals.caution * jnp.where(whole, _BOLDER, _WARIER), 1)
-    return duals._replace(guesses=local.predict(step), caution=caution)
+    return duals._replace(guesses=guesses, caution=caution)
 
 
 def largest_move(duals: Duals, local: Local) -> Array:
@@ -141,33 +146,34 @@ def expand(composite: Composite, duals: Duals, x: Array, convex: bool = False) -
     change = jax.jit(change)
 
     def product(v: Array) -> Array:
-        # A curvature may be infinite, as that of |z| ** 1.5 at 0.
-        image = change(v)[0]
-        return jnp.where(jnp.isfinite(image), image, 0)
+        return _finite(change(v)[0])
 
     def jitter(move: Array) -> tuple[Array, Array]:
-        pairs = zip(weights, jax.tree.leaves(change(move)[1]), strict=True)
-        moves = _each((jnp.abs(w).mean() * jnp.abs(dp).sum() for w, dp in pairs), x)
-        return product(move), duals.widths * moves
+        image, moves, _ = change(move)
+        pairs = zip(weights, jax.tree.leaves(moves), strict=True)
+        sizes = _each((jnp.abs(w).mean() * jnp.abs(dp).sum() for w, dp in pairs), x)
+        return _finite(image), duals.widths * sizes
 
-    def predict(step: Array) -> list[Any]:
-        return jax.tree.map(jnp.add, p, change(step)[1])
-
-    def held(step: Array) -> Array:
+    def predict(step: Array) -> tuple[list[Any], Array]:
         _, moves, shifts = change(step)
         each = zip(weights, jax.tree.leaves(moves), shifts, strict=True)
-        return _each((jnp.abs(w).mean() * (dp * dz).sum() for w, dp, dz in each), x).sum()
+        held = _each((jnp.abs(w).mean() * (dp * dz).sum() for w, dp, dz in each), x).sum()
+        return jax.tree.map(jnp.add, p, moves), held
 
     flat = entries(records)
     gaps = _each((jnp.abs(w * r.gap).sum() for w, r in zip(weights, flat, strict=True)), x)
     spreads = _each((record.spread.mean() for record in flat), x)
     concave = _each(((w <= 0).all() & (w < 0).any() for w in weights), x) > 0
     doubt = _doubt(duals, flat, weights, jnp.maximum(duals.scales, spreads))
-    cuts = (wrong == 0) & classified
     pinned = [record.pinned for record in flat]
-    return Local(
-        value, slope, product, jitter, p, predict, held, pinned, gaps, spreads, concave, doubt, cuts
-    )
+    spectra = [None if r.spectral is None else w for r, w in zip(flat, weights, strict=True)]
+    each, cuts = (pinned, spectra, gaps, spreads, concave), (wrong == 0) & classified
+    return Local(value, slope, product, jitter, p, predict, *each, doubt, cuts)
+
+
+def _finite(image: Array) -> Array:
+    """A curvature may be infinite, as that of |z| ** 1.5 at 0."""
+    return jnp.where(jnp.isfinite(image), image, 0)
 
 
 def _doubt(duals: Duals, records: list[Any], weights: list[Array], scales: Array) -> Array:

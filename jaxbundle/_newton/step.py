@@ -223,9 +223,13 @@ def _solve(
 
 
 def newton(
-    problem: Problem, hessian: Linear, model: Quadratic, effort: Effort
+    problem: Problem, hessian: Linear, model: Quadratic, effort: Effort, spectral: bool
 ) -> tuple[Step, Effort]:
-    """The step in x. It is solved for in the cheapest way that has not yet proved too slow."""
+    """The step in x. It is solved for in the cheapest way that has not yet proved too slow.
+
+    If all kinks are `spectral`, scaling is a last resort: the few steep directions of a narrow
+    envelope then make up the lengths of the rows, which say nothing of the other directions.
+    """
     x, units, size, seed = model.x, model.units, problem.size, effort.products
 
     def product(u: Array) -> Array:
@@ -237,6 +241,7 @@ def newton(
     columns = counter(size if wanted is None else wanted.sum())
     cost = columns.astype(x.dtype) * systems.column_cost(reading)
     limit = counter(cost + 1 if fits else _PRODUCTS)
+    patience = limit if spectral else jnp.minimum(_SLOW, limit)
     on_grid = None if fits else grid.stencil(reading, size)
     stencil = on_grid or systems.Stencil()
     blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)
@@ -257,7 +262,7 @@ def newton(
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         probes = jnp.where(scaling, counter(systems.PROBES), 0)
         system = systems.scaled(product, systems.row_lengths(product, x, probes, seed))
-        most = jnp.where(scaling | model.probing, limit, jnp.minimum(_SLOW, limit))
+        most = jnp.where(scaling | model.probing, limit, patience)
         step, count = _solve(problem, model, system, most)
         return step, count + probes
 
@@ -269,7 +274,7 @@ def newton(
     step, count = lax.switch(
         (mode > BANDED).astype(jnp.int32) + (mode == DENSE).astype(jnp.int32), ways
     )
-    slow = (mode == PLAIN) & (count >= jnp.minimum(_SLOW, limit))
+    slow = (mode == PLAIN) & (count >= patience)
     stuck = scaling & (count >= limit + systems.PROBES) & fits
     retry = model.probing & ~step.solved & (mode != BANDED) & (mode != DENSE) & fits
     mode = jnp.where(slow | stuck, mode + 1, jnp.where(scaling, SCALED, mode))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -103,6 +104,18 @@ def test_primitives(name):
     ours, theirs = staged(CASES[name])(MATRIX, ODD), jax.jit(CASES[name])(MATRIX, ODD)
     for found, wanted in zip(ours, theirs, strict=True):
         assert_allclose(found, np.asarray(wanted), rtol=1e-12, strict=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_gram_matrix_takes_a_sparse_product_only_where_that_is_cheaper(dtype, monkeypatch):
+    rng, made, csr = np.random.default_rng(0), [], scipy.sparse.csr_array
+    monkeypatch.setattr(scipy.sparse, "csr_array", lambda *a: made.append(a) or csr(*a))
+    gram, full = staged(lambda a: jnp.einsum("ik,jk->ij", a, a)), rng.normal(size=(400, 50))
+    scattered, one_column = rng.random(full.shape) < 0.02, np.arange(50) == 0
+    for pattern in (scattered, one_column, True):
+        a = (full * pattern).astype(dtype)
+        assert_allclose(gram(a), a @ a.T, atol=1e3 * np.finfo(dtype).eps, strict=True)
+        assert len(made) == 1
 
 
 def test_only_a_loop_that_goes_on_is_compiled():

@@ -30,6 +30,8 @@ _REDUCTIONS = {
     **{"reduce_sum": np.add, "reduce_prod": np.multiply, "reduce_max": np.maximum},
     **{"reduce_min": np.minimum, "reduce_and": np.bitwise_and, "reduce_or": np.bitwise_or},
 }
+# BLAS makes about this many multiplications in the time of one between sparse matrices.
+_SPARSE = 300
 # Each takes the types of the operands and of the first result, and the equation's parameters.
 _RULES: dict[str, Callable[..., Any]] = {}
 
@@ -46,6 +48,8 @@ def translate(equation: JaxprEqn) -> str | Callable[..., Any] | None:
         return functools.partial(
             _REDUCTIONS[name].reduce, axis=params["axes"], dtype=types[0].dtype
         )
+    if name == "dot_general" and _is_large_gram(equation):
+        return _gram
     if name in _RULES:
         return _RULES[name](types[: len(equation.invars)], types[len(equation.invars)], **params)
     return _EXPRESSIONS.get(name)
@@ -228,6 +232,26 @@ def _dot(types: Any, out: Any, dimension_numbers: Any, **_: Any) -> Any:
         order = tuple(int(k) for group in groups for k in group)
         layouts.append(f"{{{side}}}.transpose({order}).reshape({shape[not batch[side] :]})")
     return f"({layouts[0]} @ {layouts[1]}).reshape({out.shape}){_whole(out)}"
+
+
+def _is_large_gram(equation: JaxprEqn) -> bool:
+    left: Any = equation.invars[0]
+    across = equation.params["dimension_numbers"] == (((1,), (1,)), ((), ()))
+    plain = across and left.aval.ndim == 2 and left.aval.dtype == equation.outvars[0].aval.dtype
+    return left is equation.invars[1] and plain and left.aval.shape[0] > _SPARSE
+
+
+def _gram(a: Any, _: Any) -> Any:
+    """`a @ a.T`. Incidence matrices and dummy columns are mostly zeros, whatever their type."""
+    from scipy.sparse import csr_array  # which JAX depends on
+
+    pattern = a != 0
+    if np.count_nonzero(pattern) ** 2 * _SPARSE <= a.size**2:
+        rows, columns = np.divmod(np.flatnonzero(pattern), a.shape[1])
+        if (np.bincount(columns) ** 2).sum() * _SPARSE <= a.size * len(a):
+            sparse = csr_array((a[rows, columns], (rows, columns)), a.shape)
+            return (sparse @ sparse.T).toarray()
+    return a @ a.T
 
 
 def _or_nan(fun: Callable[..., Any], out: Any) -> Callable[..., Any]:

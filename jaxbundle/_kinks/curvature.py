@@ -17,7 +17,7 @@ _LINEAR = {
     *("real", "imag", "complex", "conj", "sharding_constraint", "reshard"),
     *("select_n", "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
 }
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 _CURVED = {
     **dict.fromkeys(("exp", "exp2", "expm1", "cosh", "logaddexp", "square", "hypot"), CONVEX),
     **dict.fromkeys(("abs", "max", "reduce_max", "cummax", "cumlogsumexp"), CONVEX),
@@ -51,7 +51,7 @@ def factor_of_square(node: Node) -> Value | None:
 
 def is_bilinear(node: Node) -> bool:
     """Whether the node multiplies two different things that vary."""
-    if node.name not in _PRODUCTS or sum(value.varies for value in node.inputs) < 2:
+    if node.name not in PRODUCTS or sum(value.varies for value in node.inputs) < 2:
         return False
     return node.inputs[0] is not node.inputs[1] and factor_of_square(node) is None
 
@@ -63,7 +63,7 @@ def of(node: Node) -> int | None:
         return None
     if node.name in _LINEAR or node.name == "convert_element_type":
         return LINEAR
-    if node.name in _PRODUCTS and len(varying) == 1:
+    if node.name in PRODUCTS and len(varying) == 1:
         return LINEAR
     if node.name in ("div", "triangular_solve"):
         return None if node.inputs[node.name == "div"].varies else LINEAR
@@ -72,7 +72,7 @@ def of(node: Node) -> int | None:
     if node.name in ("integer_pow", "pow"):
         exponent = node.params["y"] if node.name == "integer_pow" else node.inputs[1].number()
         return _of_power(node.inputs[0], exponent)
-    if node.name in _PRODUCTS:
+    if node.name in PRODUCTS:
         same = node.inputs[0] is node.inputs[1]
         return CONVEX if same and squares.components(node.outputs[0]) else None
     return _CURVED.get(node.name)

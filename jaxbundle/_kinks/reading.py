@@ -88,6 +88,24 @@ class Reading:
             s.how.body.classified if isinstance(s.how, Loop) else _classified(s) for s in steps
         )
 
+    @functools.cached_property
+    def affine(self) -> set[Node]:
+        """The nodes whose results are sums of x's entries with real coefficients, or constants."""
+        found: set[Node] = set()
+        for node, operands, how, _ in self.steps:
+            linear = how is None and curvature.of(node) == curvature.LINEAR
+            plain = node.name != "triangular_solve" and all(v.real for v in node.outputs)
+            known = all(v.node is None or v.node in found for v in operands)
+            if not node.varies or (linear and plain and known):
+                found.add(node)
+        return found
+
+    @functools.cached_property
+    def frontier(self) -> list[Value]:
+        """The affine values that go into any other node."""
+        bent = (v for s in self.steps if s.node not in self.affine for v in s.operands if v.varies)
+        return [v for v in dict.fromkeys(bent) if v.node is None or v.node in self.affine]
+
     def below_masks(self, masked: bool) -> set[Node]:
         """The nodes from whose results a mask may drop entries, or the caller if `masked`."""
         found: set[Node] = set()

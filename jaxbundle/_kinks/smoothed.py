@@ -58,14 +58,18 @@ def evaluate(
     audit: Array | None = None,
     convex: bool = False,
     masked: bool = False,
+    shifts: Sequence[Array] = (),
 ) -> tuple[list[Any], list[Any]]:
     """The outputs and the records. Without sites the kinks are exact, and p is a subgradient.
 
     The derivative in `audit`, a zero, is positive if an adjoint has the wrong sign for a cut. If
     the function is promised to be `convex`, that asks only about the kinks and what follows them.
+    Any `shifts` are added to the values of the reading's frontier.
     """
     tape, below_masks = _Tape(sites), reading.below_masks(masked)
     values = dict(zip(reading.inputs, inputs, strict=True))
+
+    shift = dict(zip(reading.frontier, shifts, strict=True)) if shifts else {}
 
     def read(value: Value) -> Any:
         return values.get(value, value.constant)
@@ -73,10 +77,25 @@ def evaluate(
     for step in reading.steps:
         trusted = convex and step.node not in reading.after_kinks
         tape.audit = None if trusted and not isinstance(step.how, Rewrite) else audit
-        operands = [read(value) for value in step.operands]
+        moved = shift if shift and step.node not in reading.affine else {}
+        operands = [read(v) + moved[v] if v in moved else read(v) for v in step.operands]
         outputs = tape.apply(step, operands, read, step.node in below_masks)
         values.update(zip(step.node.outputs, outputs, strict=False))
     return [read(value) for value in reading.outputs], tape.records
+
+
+def squared(reading: Reading, inputs: Sequence[Any]) -> list[Array]:
+    """The values of the frontier, if each coefficient on the way there were squared."""
+    tape, values = _Tape(None), dict(zip(reading.inputs, inputs, strict=True))
+    for step in (step for step in reading.steps if step.node in reading.affine):
+        node, operands = step.node, [values.get(v, v.constant) for v in step.operands]
+        if node.varies and node.name in ("neg", "sub"):
+            operands[-1] = -operands[-1]
+        if node.varies and node.name in (*curvature.PRODUCTS, "div"):
+            pairs = zip(step.operands, operands, strict=True)
+            operands = [a * a if v.inexact and not v.varies else a for v, a in pairs]
+        values.update(zip(node.outputs, tape.apply(step, operands, values.get, False), strict=True))
+    return [values[value] for value in reading.frontier]
 
 
 class _Tape:

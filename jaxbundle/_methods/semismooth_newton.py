@@ -342,7 +342,7 @@ def _newton_step(
     """Propose a Newton step. As a probe it ends the solve if it finds nothing to gain."""
     face, levels = state.centre.face, arrival.levels
     model = _model(problem, state, gap, levels.aim, probing)
-    found, effort = step.newton(problem, local.product, model, state.effort, local.spectral)
+    found, effort = step.newton(problem, state.duals, local, model, state.effort)
     guesses, held = local.predict(found.direction)
     duals = dual.guessed(state.duals, guesses, ~arrival.shortened)
 

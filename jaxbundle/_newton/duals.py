@@ -37,9 +37,9 @@ class Duals(NamedTuple):
     def sites(self) -> list[Any]:
         return sites(self.multipliers, self.widths)
 
-    def cautious_sites(self, bumps: list[Array]) -> list[Any]:
+    def cautious_sites(self, *bumps: list[Array]) -> list[Any]:
         cautions = (Caution(q, self.caution.astype(q.dtype)) for q in jax.tree.leaves(self.guesses))
-        return sites(self.multipliers, self.widths, cautions, bumps)
+        return sites(self.multipliers, self.widths, cautions, *bumps)
 
 
 class Local(NamedTuple):

@@ -10,8 +10,9 @@ from jax import Array, lax
 from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Problem
 from .._core.stored import stored
-from . import grid, systems
+from . import diagonal, grid, systems
 from .conjugate import DEEP, conjugate_gradients
+from .duals import Duals, Local
 from .face import Face
 from .systems import Linear, System
 
@@ -223,7 +224,7 @@ def _solve(
 
 
 def newton(
-    problem: Problem, hessian: Linear, model: Quadratic, effort: Effort, spectral: bool
+    problem: Problem, duals: Duals, local: Local, model: Quadratic, effort: Effort
 ) -> tuple[Step, Effort]:
     """The step in x. It is solved for in the cheapest way that has not yet proved too slow.
 
@@ -233,7 +234,7 @@ def newton(
     x, units, size, seed = model.x, model.units, problem.size, effort.products
 
     def product(u: Array) -> Array:
-        return hessian(u / units) / units
+        return local.product(u / units) / units
 
     fits, reading = size <= DENSE_LIMIT, problem.objective.source.reading
     # Only a probe lets fixed variables go.
@@ -241,7 +242,7 @@ def newton(
     columns = counter(size if wanted is None else wanted.sum())
     cost = columns.astype(x.dtype) * systems.column_cost(reading)
     limit = counter(cost + 1 if fits else _PRODUCTS)
-    patience = limit if spectral else jnp.minimum(_SLOW, limit)
+    patience = limit if local.spectral else jnp.minimum(_SLOW, limit)
     on_grid = None if fits else grid.stencil(reading, size)
     stencil = on_grid or systems.Stencil()
     blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)
@@ -261,7 +262,12 @@ def newton(
     def by_products() -> tuple[Step, Array]:
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         probes = jnp.where(scaling, counter(systems.PROBES), 0)
-        system = systems.scaled(product, systems.row_lengths(product, x, probes, seed))
+        lengths = systems.row_lengths(product, x, probes, seed)
+        if not fits and not on_grid and reading.classified and all(w is None for w in local.spectra):
+            # The diagonal is better, and far cheaper. But cancelling paths inflate its estimate.
+            found = diagonal.estimate(problem.objective, duals, x) / units / units
+            lengths = jnp.where(jnp.isfinite(found) & (~scaling | (found < lengths)), found, lengths)
+        system = systems.scaled(product, lengths)
         most = jnp.where(scaling | model.probing, limit, patience)
         step, count = _solve(problem, model, system, most)
         return step, count + probes

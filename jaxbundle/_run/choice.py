@@ -31,6 +31,8 @@ _VERTEX = 2048
 _SAVED_EACH, _SAVED, _OVERHEAD = 30, 2000, 100_000
 # Under linear constraints every step of the other methods solves a QP, and is this much slower.
 _CONSTRAINED = 100
+# A sum of hinges that nothing curves takes `SemismoothNewton` this many times its usual products.
+_POLYHEDRAL = 10
 
 
 class Leg(NamedTuple):
@@ -89,7 +91,9 @@ def _suits(call: Call, lifted: Lifted) -> bool:
     if not lifted.has_convex_constraints:
         return False
     spans = _constraints.spans(call.inputs.linear)
-    saved = min(_SAVED_EACH * call.plan.layout.size, _SAVED) * (_CONSTRAINED if spans else 1)
+    hinged = lifted.degree == 1 and not any(group.components for group in lifted.groups)
+    slower = _CONSTRAINED if spans else _POLYHEDRAL if hinged else 1
+    saved = min(_SAVED_EACH * call.plan.layout.size, _SAVED) * slower
     return costs.multiplications(lifted, spans) <= saved * (lifted.work + _OVERHEAD)
 
 

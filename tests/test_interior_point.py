@@ -438,14 +438,22 @@ def test_a_curved_function_that_presses_on_an_upper_bound(tol):
     assert result.success and result.x.tolist() == [0.5, 0.5] and steps(result) < 15
 
 
-def test_the_default_knows_that_indexing_is_slow():
-    def dual(prices, covered):
-        return jnp.maximum(covered(prices) - 1, 0).sum() - prices.sum()
+@pytest.mark.parametrize(
+    ("entries", "rest", "method"),
+    [
+        (60, lambda u: u @ u, jb.InteriorPoint),
+        (6, lambda u: u @ u, jb.SemismoothNewton),
+        (6, lambda u: u.sum(), jb.InteriorPoint),
+    ],
+    ids=["indexing is slow", "a cheap function", "a linear program"],
+)
+def test_the_default_weighs_a_factorization(entries, rest, method):
+    rows = np.random.default_rng(0).integers(0, 900, (6000, entries))
 
-    rows = np.random.default_rng(0).integers(0, 900, (6000, 60))
-    indexed = jb.minimize(lambda u: dual(u, lambda u: u[rows].sum(1)), np.zeros(900), max_evals=1)
-    tiled = jb.minimize(lambda u: dual(u, lambda u: jnp.tile(u, 7)), np.zeros(900), max_evals=1)
-    assert (first_method(indexed), first_method(tiled)) == ("InteriorPoint", "SemismoothNewton")
+    def dual(prices):
+        return rest(prices) - jnp.minimum(1 - prices[rows].sum(1), 0).sum()
+
+    assert first_method(jb.minimize(dual, np.zeros(900), max_evals=1)) == method.__name__
 
 
 def test_a_wide_box_does_not_start_it_up_an_exponential(tol):

@@ -7,13 +7,14 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO
 
 from benchmarks.composed import ROWS, TERMS
 from jaxbundle._kinks import sets
 from jaxbundle._kinks.composite import Composite, Source
 from jaxbundle._kinks.permutahedron import Permutahedron
 from jaxbundle._kinks.reading import Unreadable
-from jaxbundle._newton import duals
+from jaxbundle._newton import diagonal, duals
 from jaxbundle._oracle.program import trace
 
 GROUPS = np.arange(ROWS) % 5
@@ -244,7 +245,41 @@ def test_the_derivative_by_the_eigenvectors_that_carry_weight(weighty):
         np.r_[rng.random(weighty) / weighty, -1 - rng.random(96 - weighty)],
         np.linalg.qr(a)[0],
     )
-    y, dy = q * values @ q.T, dy + dy.T
+    y = q * values @ q.T
     change = jax.jit(lambda y, dy: set.project(y)[1](dy))
     # A stack of matrices takes all eigenvectors.
     np.testing.assert_allclose(change(y, dy), change(y[None], dy[None])[0], atol=1e-11)
+
+
+def test_caution_reaches_the_row_of_an_eigenvalue_without_weight():
+    set, y = sets.Eigenvalues(sets.Simplex()), np.diag(np.r_[1, 0.9, np.linspace(0.4, -9, 94)])
+    dy = np.random.default_rng(0).normal(size=y.shape)
+    change = jax.jit(lambda y, dy: set.project(y, sets.Caution(0 * y, 0.1))[1](dy))
+    found, whole = change(y, dy), change(y[None], dy[None])[0]
+    np.testing.assert_allclose(found, whole, atol=1e-12)
+    assert abs(found[20, 20]) > 1e-4
+
+
+def test_caution_bends_a_singular_value_without_weight():
+    set, y = sets.SingularValues(sets.Simplex(at_most=True)), np.diag([3.0, 1.0])
+    change = set.project(y, sets.Caution(0 * y, 0.1))[1]
+    assert 0 < change(np.diag([0.0, 1.0]))[1, 1] < 0.1
+
+
+def test_the_diagonal_of_the_hessian():
+    rng = np.random.default_rng(0)
+    a, scale, pairs = rng.normal(size=(9, ROWS)), rng.uniform(1, 9, ROWS), rng.permutation(ROWS)
+    sparse = BCOO.fromdense(a * (a > 0))
+
+    def separate(z):
+        loss = jax.nn.softplus(-(sparse @ z)).sum() + jnp.sum((1 - a @ (z / scale)) ** 2)
+        return loss + jnp.abs(scale[1:] * (z[pairs[1:]] - z[pairs[:-1]])).sum()
+
+    def both(fun, z):
+        start = duals.start(composite := read(fun), z)
+        hessian = jax.vmap(duals.expand(composite, start, z).product)(jnp.eye(ROWS))
+        return diagonal.estimate(composite, start, z), jnp.diagonal(hessian)
+
+    both, z = jax.jit(both, static_argnums=0), rng.normal(size=ROWS)
+    np.testing.assert_allclose(*both(separate, z), rtol=1e-10)
+    assert np.isnan(both(lambda z: jnp.linalg.norm(a @ z), z)[0]).all()

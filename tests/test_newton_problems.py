@@ -166,6 +166,29 @@ def test_an_image_is_solved_by_its_stencil():
     assert products(result) < 2500 and result.state["progress.method.effort.mode"] == step.BANDED
 
 
+def test_a_large_lasso_on_raw_columns_is_scaled_by_its_diagonal():
+    a, noise, powers = gaussian((300, 2100), 300, 2100)
+    a, scale = a * (np.abs(a) > 2), 10 ** powers.clip(-2, 2)
+    y, sparse = a[:, :10].sum(1) + 0.1 * noise, BCOO.fromdense(a * scale)
+    result = newton(lambda x: large.lasso(x, sparse, y, 0) + 9 * abs(scale * x).sum(), 0 * scale)
+    x = cp.Variable(2100)
+    best = least(cp.sum_squares(a @ x - y) / 2 + 9 * cp.norm1(x))
+    assert result.success and result.fun == pytest.approx(best)
+    assert products(result) < 200
+
+
+def test_the_variables_of_a_spectrum_share_their_units():
+    """At a lone vertex, an eigenvector gives one variable a far steeper slope than the others."""
+    rng = np.random.default_rng(0)
+    edges, scale = np.triu(rng.random((40, 40)) < 0.05, 1) * 1.0, 10 ** rng.uniform(-2, 2, 40)
+    laplacian, u = np.diag((edges + edges.T).sum(1)) - edges - edges.T, cp.Variable(40)
+    result = newton(lambda x: large.cut_bound(scale * x, laplacian), np.zeros(40))
+    best = least(cp.sum(u), cp.diag(u) >> laplacian)
+    assert result.success and result.fun == pytest.approx(best)
+    units = result.state["progress.method.units"] / scale
+    assert units.max() < 1.01 * units.min()
+
+
 def test_a_variable_that_hovers_at_its_bound_keeps_its_scale():
     rng = np.random.default_rng(0)
     cover, costs = 1.0 * (rng.random((60, 600)) < 0.06), rng.integers(1, 100, 600)

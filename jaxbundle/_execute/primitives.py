@@ -48,7 +48,7 @@ def translate(equation: JaxprEqn) -> str | Callable[..., Any] | None:
         return functools.partial(
             _REDUCTIONS[name].reduce, axis=params["axes"], dtype=types[0].dtype
         )
-    if name == "dot_general" and _is_large_gram(equation):
+    if name == "dot_general" and _is_large_gram(equation, types[0], types[2]):
         return _gram
     if name in _RULES:
         return _RULES[name](types[: len(equation.invars)], types[len(equation.invars)], **params)
@@ -234,11 +234,10 @@ def _dot(types: Any, out: Any, dimension_numbers: Any, **_: Any) -> Any:
     return f"({layouts[0]} @ {layouts[1]}).reshape({out.shape}){_whole(out)}"
 
 
-def _is_large_gram(equation: JaxprEqn) -> bool:
-    left: Any = equation.invars[0]
+def _is_large_gram(equation: JaxprEqn, a: Any, out: Any) -> bool:
     across = equation.params["dimension_numbers"] == (((1,), (1,)), ((), ()))
-    plain = across and left.aval.ndim == 2 and left.aval.dtype == equation.outvars[0].aval.dtype
-    return left is equation.invars[1] and plain and left.aval.shape[0] > _SPARSE
+    same = equation.invars[0] is equation.invars[1] and a.dtype == out.dtype
+    return across and same and a.ndim == 2 and a.shape[0] > _SPARSE
 
 
 def _gram(a: Any, _: Any) -> Any:

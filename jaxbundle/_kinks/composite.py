@@ -36,13 +36,13 @@ class Composite:
     penalty: Array | None = None  # the weight of the nonlinear constraints' violation
 
     def __call__(
-        self, x: Array, sites: list[Any] | None, *options: Any, **named: Any
+        self, x: Array, sites: list[Any] | None, **options: Any
     ) -> tuple[Array, list[Any]]:
         """The value with these envelopes, or with exact kinks for None; and their records.
 
         The options are those of `smoothed.evaluate`.
         """
         inputs = [*self.data, x]
-        outputs, records = smoothed.evaluate(self.source.reading, inputs, sites, *options, **named)
+        outputs, records = smoothed.evaluate(self.source.reading, inputs, sites, **options)
         value, *excess = (jax.numpy.asarray(output, x.dtype) for output in outputs)
         return value + self.penalty * excess[0] if self.penalty is not None else value, records

@@ -247,6 +247,14 @@ def _product(*factors: Array) -> Array:
     return left
 
 
+def _turned(caution: Caution | None, left: Array, right: Array) -> Caution | None:
+    """With the diagonal of its guess in these bases."""
+    if caution is None:
+        return None
+    guess = (left * _product(caution.guess, right)).sum(-2)
+    return caution._replace(guess=jnp.moveaxis(guess, -1, 0))
+
+
 class _Spectrum(NamedTuple):
     """The projection of a spectrum, and its divided differences (Lewis and Sendov 2001)."""
 
@@ -308,10 +316,7 @@ class Eigenvalues(Set):
 
     def project(self, y: Array, caution: Caution | None = None) -> tuple[Array, Linear]:
         values, q = jnp.linalg.eigh(y)
-        if caution is not None:
-            guess = (q * _product(caution.guess, q)).sum(-2)
-            caution = caution._replace(guess=jnp.moveaxis(guess, -1, 0))
-        spectrum = _Spectrum.of(self.simplex, values, caution)
+        spectrum = _Spectrum.of(self.simplex, values, _turned(caution, q, q))
         p, size = _product(q * spectrum.p[..., None, :], q.mT), values.shape[-1]
 
         def whole(dy: Array) -> Array:
@@ -335,12 +340,11 @@ class SingularValues(Eigenvalues):
 
     def project(self, y: Array, caution: Caution | None = None) -> tuple[Array, Linear]:
         u, values, vt = jnp.linalg.svd(y, full_matrices=False)
-        spectrum = _Spectrum.of(self.simplex, values)
+        spectrum = _Spectrum.of(self.simplex, values, _turned(caution, u, vt.mT))
         p = spectrum.p
         turning = ratio(p[..., None] + p[..., None, :], values[..., None] + values[..., None, :], 1)
-        turning = jnp.where(
-            spectrum.free[..., None] + p[..., None] + p[..., None, :] > 0, turning, 0
-        )
+        moves = (spectrum.free[..., None] == 1) | (p[..., None] + p[..., None, :] > 0)
+        turning = jnp.where(moves, turning, 0)
         shrink = jnp.diagonal(turning, axis1=-2, axis2=-1)[..., None, :]
 
         def derivative(dy: Array) -> Array:

@@ -68,7 +68,6 @@ def evaluate(
     """
     tape, below_masks = _Tape(sites), reading.below_masks(masked)
     values = dict(zip(reading.inputs, inputs, strict=True))
-
     shift = dict(zip(reading.frontier, shifts, strict=True)) if shifts else {}
 
     def read(value: Value) -> Any:
@@ -220,6 +219,7 @@ class _Tape:
 def _tangent(linear: Linear, y: Array) -> Array:
     """`linear(y - stop_gradient(y))`, without the work of mapping those zeros."""
     traced = jax.make_jaxpr(linear)(y)
+    opened = compat.bare(traced)  # a rule must not close over tracers
 
     @jax.custom_jvp
     def zeros(y: Array, held: Sequence[Any]) -> Array:
@@ -229,7 +229,6 @@ def _tangent(linear: Linear, y: Array) -> Array:
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         return zeros(*primals), jax.core.eval_jaxpr(opened, primals[1], tangents[0])[0]
 
-    opened = compat.bare(traced)
     return zeros(y, lax.stop_gradient(list(compat.consts(traced))))
 
 

@@ -61,10 +61,6 @@ class Local(NamedTuple):
     doubt: Array  # the fall that concave kinks at this very point could hide
     cuts: Array  # whether the tangent here lies below f everywhere
 
-    @property
-    def spectral(self) -> bool:
-        return {weights is None for weights in self.spectra} == {False}
-
 
 def _each(values: Any, like: Array) -> Array:
     return jnp.asarray([value.astype(like.dtype) for value in values], like.dtype)
@@ -131,7 +127,9 @@ def expand(composite: Composite, duals: Duals, x: Array, convex: bool = False) -
     bumps = [jnp.zeros(record.gap.shape, record.gap.dtype) for record in shapes]
 
     def smoothed(x: Array, bumps: list[Array], audit: Array) -> tuple[Array, Any]:
-        return composite(x, duals.cautious_sites(bumps), audit if classified else None, convex)
+        return composite(
+            x, duals.cautious_sites(bumps), audit=audit if classified else None, convex=convex
+        )
 
     def gradient(x: Array) -> tuple[Any, Any]:
         differentiated = jax.value_and_grad(smoothed, (0, 1, 2), has_aux=True)

@@ -23,7 +23,7 @@ def units(steepest: Array) -> Array:
 def faded(slopes: Array, way: Array, before: Array, variation: Array) -> Array:
     """Earlier slopes. A wall that is left behind, as that of a root at 0, must not freeze x.
 
-    They fall as the `way` from x0 grows, until f has varied enough to bear them out along all of it.
+    They fall as the `way` from x0 grows, until f has varied enough to bear them out along it.
     """
     fading = jnp.where((way > 2 * before) & (before > 0), ratio(before, way), 1)
     return jnp.clip(ratio(variation / len(way), way), fading * slopes, slopes)

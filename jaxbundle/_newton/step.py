@@ -226,11 +226,7 @@ def _solve(
 def newton(
     problem: Problem, duals: Duals, local: Local, model: Quadratic, effort: Effort
 ) -> tuple[Step, Effort]:
-    """The step in x. It is solved for in the cheapest way that has not yet proved too slow.
-
-    If all kinks are `spectral`, scaling is a last resort: the few steep directions of a narrow
-    envelope then make up the lengths of the rows, which say nothing of the other directions.
-    """
+    """The step in x. It is solved for in the cheapest way that has not yet proved too slow."""
     x, units, size, seed = model.x, model.units, problem.size, effort.products
 
     def product(u: Array) -> Array:
@@ -242,7 +238,10 @@ def newton(
     columns = counter(size if wanted is None else wanted.sum())
     cost = columns.astype(x.dtype) * systems.column_cost(reading)
     limit = counter(cost + 1 if fits else _PRODUCTS)
-    patience = limit if local.spectral else jnp.minimum(_SLOW, limit)
+    # The few steep directions of a spectrum make up the lengths of the rows, which then say
+    # nothing of the others. So there scaling is a last resort.
+    spectral = [weights is not None for weights in local.spectra]
+    patience = limit if spectral and all(spectral) else jnp.minimum(_SLOW, limit)
     on_grid = None if fits else grid.stencil(reading, size)
     stencil = on_grid or systems.Stencil()
     blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)
@@ -263,10 +262,11 @@ def newton(
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         probes = jnp.where(scaling, counter(systems.PROBES), 0)
         lengths = systems.row_lengths(product, x, probes, seed)
-        if not fits and not on_grid and reading.classified and all(w is None for w in local.spectra):
+        if not fits and not on_grid and reading.classified and not any(spectral):
             # The diagonal is better, and far cheaper. But cancelling paths inflate its estimate.
             found = diagonal.estimate(problem.objective, duals, x) / units / units
-            lengths = jnp.where(jnp.isfinite(found) & (~scaling | (found < lengths)), found, lengths)
+            better = jnp.isfinite(found) & (~scaling | (found < lengths))
+            lengths = jnp.where(better, found, lengths)
         system = systems.scaled(product, lengths)
         most = jnp.where(scaling | model.probing, limit, patience)
         step, count = _solve(problem, model, system, most)

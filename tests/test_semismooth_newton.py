@@ -183,6 +183,10 @@ def test_sharded_data():
     result = jb.minimize(fun, np.zeros(SIZE), data)
     assert result.success and "SemismoothNewton" in used(result)
     np.testing.assert_allclose(result.x, exact_lasso(a, y, weight), atol=1e-5)
+    # So many variables take the Hessian's diagonal.
+    solve = jax.jit(lambda *data: jb.minimize(fun, np.zeros(30 * SIZE), data, method=NEWTON).x)
+    with jax.set_mesh(mesh):
+        assert solve.eval_shape(jnp.tile(data[0], 30), data[1]).shape == (30 * SIZE,)
 
 
 def test_prox_of_many_variables():

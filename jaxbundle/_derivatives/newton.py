@@ -241,7 +241,7 @@ def _inverse(
         else:
             count = counter(systems.PROBES)
             system = systems.scaled(hessian, systems.row_lengths(hessian, x, count, counter()))
-        size = jnp.abs(hessian(systems.signs(x.size, counter(), x)))
+        size = jnp.abs(hessian(systems.signs(counter(), x)))
         # Without a shift, a direction that f does not depend on would amplify the rounding.
         walls = eps**0.7 * (size + size.mean())
         rough = along(system.factor(~fixed, jnp.finfo(x.dtype).tiny + 0 * x[0], walls)[1])

@@ -69,15 +69,20 @@ def evaluate(
     tape, below_masks = _Tape(sites), reading.below_masks(masked)
     values = dict(zip(reading.inputs, inputs, strict=True))
     shift = dict(zip(reading.frontier, shifts, strict=True)) if shifts else {}
+    moved: dict[int, Array] = {}
 
     def read(value: Value) -> Any:
         return values.get(value, value.constant)
 
+    def shifted(value: Value) -> Any:
+        """Each array is shifted once, since hinges know their twins by identity."""
+        array = read(value)
+        return moved.setdefault(id(array), array + shift[value]) if value in shift else array
+
     for step in reading.steps:
         trusted = convex and step.node not in reading.after_kinks
         tape.audit = None if trusted and not isinstance(step.how, Rewrite) else audit
-        moved = shift if shift and step.node not in reading.affine else {}
-        operands = [read(v) + moved[v] if v in moved else read(v) for v in step.operands]
+        operands = [*map(read if step.node in reading.affine else shifted, step.operands)]
         outputs = tape.apply(step, operands, read, step.node in below_masks)
         values.update(zip(step.node.outputs, outputs, strict=False))
     return [read(value) for value in reading.outputs], tape.records

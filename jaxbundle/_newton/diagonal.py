@@ -24,7 +24,7 @@ def estimate(composite: Composite, duals: Duals, x: Array) -> Array:
     values, back = jax.vjp(lambda x: smoothed.squared(reading, [*composite.data, x]), x)
     slopes = jax.grad(lambda shifts: composite(x, duals.cautious_sites(), shifts=shifts)[0])
     bend = jax.linearize(slopes, [jnp.zeros_like(z) for z in values])[1]
-    probes = [signs(z.size, counter(k), z).reshape(z.shape) for k, z in enumerate(values)]
+    probes = [signs(counter(k), z) for k, z in enumerate(values)]
     each = bend([jnp.ones_like(z) for z in values])
     separate = jnp.asarray(True)
     for d, s, image in zip(each, probes, bend(probes), strict=True):

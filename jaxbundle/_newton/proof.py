@@ -100,7 +100,7 @@ def measure(
     """Measure the gap where the oracle gave the answer `exact`, and f has the magnitude `size`."""
     x, value, _ = exact
     reach, steepness = _reach(problem, x, units, size), jnp.abs(face.residual)
-    last_bits = problem.eps * x * systems.signs(x.size, counter(), x)
+    last_bits = problem.eps * x * systems.signs(counter(), x)
     jitter, at_kinks = local.jitter(last_bits)
     bend = jnp.abs(dot(jitter, last_bits))
     # The noise of the value has two bounds, for squares and for kinks.

@@ -44,8 +44,7 @@ def spectral_slopes(composite: Composite, x: Array, weights: list[Array | None])
     outputs, back = jax.vjp(matrices, x)
 
     def one(k: Array, lengths: Array) -> Array:
-        seeds = [k + PROBES * place for place in range(len(outputs))]
-        probes = [signs(z.size, s, z).reshape(z.shape) for z, s in zip(outputs, seeds, strict=True)]
+        probes = [signs(k + PROBES * place, z) for place, z in enumerate(outputs)]
         return jnp.hypot(lengths, back(probes)[0] / PROBES**0.5)
 
     lengths = lax.fori_loop(counter(), counter(PROBES), one, jnp.zeros_like(x))

@@ -35,12 +35,14 @@ class System(NamedTuple):
     factor: Callable[[Array, Array, Array], tuple[Array, Linear]]
 
 
-def signs(size: int, seed: Array, like: Array) -> Array:
-    """A reproducible vector of irregular signs."""
+def signs(seed: Array, like: Array) -> Array:
+    """Irregular but reproducible signs, of the type and on the devices of `like`."""
+    size = like.size
     bits = (lax.iota(jnp.uint32, size) + seed.astype(jnp.uint32) * jnp.uint32(size)) + jnp.uint32(1)
     for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+    found = jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype)
+    return jnp.ones_like(like) * found.reshape(like.shape)
 
 
 def _shifted(v: Array, by: int) -> Array:
@@ -65,7 +67,7 @@ class Stencil(NamedTuple):
     def bands(self, product: Linear, like: Array, seed: Array) -> tuple[Array, Array]:
         """From a product for each colour; and whether one more product bears them out."""
         size, count = len(like), self.colours
-        colours, irregular = lax.iota(jnp.int32, size) % count, signs(size, seed, like)
+        colours, irregular = lax.iota(jnp.int32, size) % count, signs(seed, like)
         offsets = jnp.asarray([0, *self.offsets], jnp.int32)[:, None]
 
         def one(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,7 +111,7 @@ def row_lengths(product: Linear, like: Array, count: Array, seed: Array) -> Arra
     """Estimate them from `count` products with irregular signs, without overflow."""
 
     def one(k: Array, lengths: Array) -> Array:
-        return jnp.hypot(lengths, product(signs(len(like), seed * PROBES + k, like)) / PROBES**0.5)
+        return jnp.hypot(lengths, product(signs(seed * PROBES + k, like)) / PROBES**0.5)
 
     return lax.fori_loop(counter(), count, one, jnp.zeros_like(like))
 

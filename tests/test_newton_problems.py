@@ -177,6 +177,18 @@ def test_a_large_lasso_on_raw_columns_is_scaled_by_its_diagonal():
     assert products(result) < 200
 
 
+def test_a_diagonal_that_centring_inflates_is_given_up():
+    a, powers = gaussian((40, 2100), 2100)
+    y, raw = a[:, :5].sum(1), a + 10 ** (2 + powers.clip(-2, 2))
+
+    def fun(x):
+        residual = raw @ x - y
+        return jnp.sum((residual - residual.mean()) ** 2) / 2 + 9 * jnp.abs(x).sum()
+
+    result = newton(fun, np.zeros(2100), max_evals=60)
+    assert result.success and products(result) < 2000
+
+
 def test_the_variables_of_a_spectrum_share_their_units():
     """At a lone vertex, an eigenvector gives one variable a far steeper slope than the others."""
     rng = np.random.default_rng(0)

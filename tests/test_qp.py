@@ -145,3 +145,33 @@ def test_the_factor_follows_a_bfgs_update_and_is_not_rebuilt():
     products, rank, optimal, rebuilds = jax.jit(jax.vmap(again))(draw("plain"), image, change)
     assert_allclose(products, np.eye(9) * (np.arange(9) < rank[:, None, None]), atol=1e-8)
     assert optimal.all() and not rebuilds.any()
+
+
+def test_a_newton_step_follows_the_face_when_a_member_leaves():
+    rng, members = np.random.default_rng(0), jnp.ones(6, bool)
+    matrix, costs = np.vstack([rng.normal(size=(4, 6)), np.zeros(6)]), rng.normal(size=6)
+    factor = factors.Factor(jnp.asarray(matrix), members, jnp.int32(4), members[0])
+    factor, step = factors.without(factor, jnp.int32(2), jnp.asarray(-matrix.T @ matrix @ costs))
+    assert_allclose(step, -factor.matrix.T @ factor.matrix @ costs, atol=1e-12)
+
+
+def test_many_bounds_with_a_narrow_factor_and_few_rows_read(monkeypatch):
+    monkeypatch.setattr("jaxbundle._qp.vectors._UNCACHED", 0)
+    rng, size = np.random.default_rng(0), 230
+    slopes, axes = rng.normal(0.5, 1, (size + 2, size)), np.eye(size)
+    index = np.repeat(np.int32([0, -1]), [size + 2, 2 * size])
+    used = np.r_[rng.random(size + 2) < 0.3, np.ones(2 * size, bool)]
+    linear = rng.exponential(0.1, index.size)
+    blank = factors.blank(index.size, size, float, groups=1)
+    assert blank.matrix.shape == (size + 1, size + 2)
+
+    def run(slopes):
+        vectors = _qp.Rows.of(slopes, Diagonal(jnp.ones(size)), axes=True)
+        program = _qp.Program(vectors, linear, _qp.Groups(jnp.asarray(index), 1, True), used)
+        solution = _qp.minimize(program, jnp.zeros(index.size), blank)
+        return solution.weights(program), solution.optimal, solution.rebuilds
+
+    weights, optimal, rebuilds = jax.jit(run)(slopes)
+    assert optimal and rebuilds == 1
+    case = Case(np.vstack([slopes, -axes, axes]), linear, index, used, linear)
+    check_conditions(jax.tree.map(lambda a: a[None], case), np.asarray(weights)[None], 1)

@@ -10,6 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbundle as jb
+from jaxbundle._store import migration
+from jaxbundle._store import state as states
 
 from .support import STATES
 
@@ -45,7 +47,7 @@ def test_a_pickled_result_goes_on(pickled):
     old = pickled["result"]
     assert old.status == jb.Status.MAX_EVALS and "MAX_EVALS" in repr(old)
     result = solve(resume=old.state)
-    assert result.success and result.state["format_version"] == 2
+    assert result.success and result.state["format_version"] == 3
     assert_array_equal(result.history.value[:4], old.history.value)
     assert_allclose(result.x, TARGET, atol=1e-6)
 
@@ -68,11 +70,25 @@ def test_a_pickled_optax_state_goes_on_in_a_loop(pickled):
     assert_allclose(jb.best_params(state), TARGET, atol=1e-6)
 
 
-def test_an_update_outside_jit_brings_an_optax_state_to_format_2(pickled):
+def test_an_update_outside_jit_brings_an_optax_state_to_format_3(pickled):
     params, state = pickled["optax"]
     _, state = OPTIMIZER.update(jax.grad(loss)(params), state, params, value=loss(params))
     assert state.solver.keys() == OPTIMIZER.init(params).solver.keys()
-    assert (state.solver["format_version"], state.solver["nfev"]) == (2, 5)
+    assert (state.solver["format_version"], state.solver["nfev"]) == (3, 5)
+
+
+def test_a_wide_factor_of_format_2_is_marked_to_be_rebuilt():
+    own = "method.carried.factor."
+    old = {"format_version": np.int32(2), "format 2": np.int32(0), "nfev": np.int32(7)}
+    old |= {f"{own}matrix": np.ones((3, 9)), f"{own}fits": np.True_}
+    like = states.flatten({"nfev": np.int32(0)}, "")
+    like |= {f"{own}matrix": np.ones((3, 4)), f"{own}fits": np.True_, f"{own}columns": np.ones(4)}
+    new = states.fitted(old | {"": np.int32(0)}, like)
+    assert (new["format_version"], new["nfev"], new[f"{own}fits"]) == (3, 7, False)
+    # A loop that began with the old state must hand on one like it.
+    back = migration.reverted(like, old)
+    assert jax.tree.map(np.shape, back) == jax.tree.map(np.shape, old)
+    assert (back["format_version"], back["nfev"], back[f"{own}fits"]) == (2, 0, False)
 
 
 @pytest.mark.slow

@@ -74,10 +74,11 @@ class ProximalBundle(Method[State]):
         term, capacity = self._term(problem), self._capacity(problem, answer)
         unit = term.unit(answer)
         metric = term.plain(jnp.full_like(answer.point, unit))
+        model = models.start(problem, sums.presented(problem, answer), metric, capacity)
         return State(
-            model=models.start(problem, sums.presented(problem, answer), metric, capacity),
+            model=model,
             metric=metric,
-            carried=term.carried(problem, metric, capacity),
+            carried=term.carried(problem, metric, model),
             t=ratio(gauges.first_length(problem, answer), unit * (unit * norm(answer.slope))),
             stretch=jnp.ones_like(unit),
             candidate=models.no_candidate(answer),

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from .._core.arrays import (
     by_rows,
+    counter,
     dot,
     dot_of_sizes,
     entry,
@@ -111,7 +112,18 @@ def errors(bundle: Bundle, centre: Array, value: Array) -> tuple[Array, Array]:
         return terms.sum(), jnp.abs(terms).sum()
 
     each = cuts.slope, cuts.point
-    total, size = lax.map(sums, each) if by_rows(cuts.slope) else jax.vmap(sums)(each)
+    if by_rows(cuts.slope):
+        # Slots fill from the front.
+        end = jnp.where(bundle.used, lax.iota(jnp.int32, bundle.capacity), 0).max() + 1
+
+        def put(j: Array, found: Array) -> Array:
+            return with_entry(found, j, jnp.stack(sums((entry(each[0], j), entry(each[1], j)))))
+
+        total, size = lax.fori_loop(
+            counter(), end, put, jnp.zeros_like(rise, shape=(rise.size, 2))
+        ).T
+    else:
+        total, size = jax.vmap(sums)(each)
     return rise - total, jnp.finfo(value.dtype).eps * (jnp.abs(rise) + size)
 
 

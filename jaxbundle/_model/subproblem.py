@@ -29,7 +29,7 @@ _FEW = 100
 class Carried(NamedTuple):
     """The QP's factor on its way to the next subproblem, where W has gained u a' + a u'."""
 
-    factor: _qp.Factor
+    factor: _qp.AnyFactor
     move: Array  # u
     partner: Array  # a
     eta: Array  # by which the planes were convexified
@@ -41,15 +41,16 @@ class Carried(NamedTuple):
     def after(self, factor: _qp.AnyFactor) -> "Carried":
         """With the factor at which a subproblem has ended, and no change of W yet."""
         zeros = jnp.zeros_like(self.move)
-        return Carried(factors.widened(factor, self.factor), zeros, zeros, self.eta)
+        return Carried(factor, zeros, zeros, self.eta)
 
 
-def carried(problem: Problem, metric: Metric, capacity: int) -> Carried | None:
+def carried(problem: Problem, metric: Metric, groups: _qp.Groups) -> Carried | None:
     """The first factor to carry; None if this kind of subproblem has none that lasts."""
     if not isinstance(metric, Dense | Diagonal) or _clips(problem, metric):
         return None
-    count, zeros = capacity + count_rows(problem, metric), jnp.zeros_like(problem.x0)
-    return Carried(factors.blank(count, problem.size, zeros.dtype), zeros, zeros, zeros[0])
+    count, zeros = groups.index.size + count_rows(problem, metric), jnp.zeros_like(problem.x0)
+    factor = factors.blank(count, problem.size, zeros.dtype, groups.count)
+    return Carried(factor, zeros, zeros, zeros[0])
 
 
 def revised(dual: Dual, carried: Carried | None) -> _qp.AnyFactor | None:
@@ -57,10 +58,11 @@ def revised(dual: Dual, carried: Carried | None) -> _qp.AnyFactor | None:
     if carried is None:
         return None
     assert isinstance(dual, Direct)
-    factor = factors.narrowed(carried.factor, dual.stack.groups.count)
+    factor = carried.factor
     if not isinstance(dual.rows.metric, Dense):
         return factor
-    return factors.revised(factor, *map(dual.rows.products, (carried.move, carried.partner)))
+    p, q = (dual.rows.products(a, factor.members) for a in (carried.move, carried.partner))
+    return factors.revised(factor, p, q)
 
 
 def _bounds_are_rows(problem: Problem, metric: Metric) -> bool:

@@ -1,13 +1,12 @@
 """The quadratic program over a product of simplices. It knows nothing of bundles."""
 
 from .active_set import Solution, advance, minimize, reopened, start
-from .factor import AnyFactor, Factor
+from .factor import AnyFactor
 from .program import Groups, Program
 from .vectors import Gram, Rows, Vectors
 
 __all__ = [
     "AnyFactor",
-    "Factor",
     "Gram",
     "Groups",
     "Program",

@@ -25,6 +25,8 @@ _BLOCK = 6
 _REBUILDS = 2
 # The largest tolerance.
 _ROUGHEST = 0.5
+# A shortcut takes eps to this power of a cost or a step for nothing. That leaves most digits.
+_MISSED = 0.25
 
 # What comes next: take a weight of the support into the factor; price the weights; step on a
 # smaller face; rebuild the factor; or nothing.
@@ -37,6 +39,7 @@ class Point(NamedTuple):
     image: Array  # W s
     moved: Array  # the change of the weights that `total` and `image` have yet to follow
     costs: Array  # right on the members
+    ahead: Array | None  # the next step, or 0 if it is not known; None without shortcuts
     rounding: Array  # of <s, W s> + <c, w>
     phase: Array
     refinements: Array
@@ -80,7 +83,11 @@ def start(program: Program, guess: Array, factor: AnyFactor | None = None) -> So
     fits = factor.fits & ~jnp.where(factor.members, weights == 0, bare & program.used).any()
     phase = jnp.where(fits, counter(_PRICE), _WORN)
     total, image = blank(program.vectors.combine, weights)
-    point = Point(weights, total, image, weights, weights, total[0], phase, counter(), counter())
+    # Shortcuts pay where many bounds make the factor large and the pivots many.
+    ahead = jnp.zeros_like(weights) if isinstance(factor, factors.Narrow) else None
+    point = Point(
+        weights, total, image, weights, weights, ahead, total[0], phase, counter(), counter()
+    )
     return Solution(point, factor, counter())
 
 
@@ -138,7 +145,12 @@ def _pivot(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, An
     point, leaving = lax.cond(
         point.phase == _STEP, lambda: _step(point, factor, entering, flat), lambda: (point, none)
     )
-    return point, factors.without(factor, leaving)
+    factor, ahead = factors.without(factor, leaving, point.ahead)
+    if point.ahead is not None and ahead is not None:
+        # A step that has mostly cancelled is rounding, and would lead off the simplex.
+        least = jnp.finfo(ahead.dtype).eps ** _MISSED * jnp.abs(point.ahead).max()
+        ahead = jnp.where(jnp.abs(ahead).max() > least, ahead, 0)
+    return point._replace(ahead=ahead), factor
 
 
 def _enter(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, Array, Array, Array]:
@@ -156,6 +168,12 @@ def _enter(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, Ar
     grown = growing & ~factors.clear(share)
     point = point._replace(phase=jnp.where(grown, _PRICE, point.phase))
     entering = jnp.where(grown, -1, entering)
+    if point.ahead is not None:
+        # From the minimum of the old face, the step goes along the new row.
+        alone = (entering >= 0) & ~(factor.members & (point.costs != 0)).any()
+        point = point._replace(
+            ahead=jnp.where(alone & factors.clear(share), -dot(row, point.costs) * row, 0)
+        )
     return point, entering, row, (entering >= 0) & (share == 0)
 
 
@@ -185,19 +203,26 @@ def _price(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, Ar
     # What is left of the support comes first; then the steepest edge, with a guess at its length.
     edges = program.vectors.lengths + dot(point.weights, program.vectors.lengths)
     best = nearly_argmin(jnp.where(wanted, jnp.where(held, 0, ratio(edges, costs)), jnp.inf))
+    settled = jnp.asarray(False)
+    if point.ahead is not None:
+        # What the steps have missed needs no step of its own until it could mislead.
+        slopes = ratio(costs, edges)
+        missed = jnp.where(factor.members, jnp.abs(slopes), 0).max()
+        settled = missed < jnp.finfo(costs.dtype).eps ** _MISSED * -entry(slopes, best)
     # After a warm start the newest vector nearly always enters, so do not wait for the face.
-    enters = entry(wanted, best) & (on_face | entry(held, best) | (point.pivots == 0))
+    enters = entry(wanted, best) & (on_face | settled | entry(held, best) | (point.pivots == 0))
     refinements = jnp.where(enters, 0, point.refinements + 1)
     spent = (refinements > _REFINEMENTS) | (point.pivots > 4 * costs.size + 16)
     phase = jnp.where(on_face & ~enters, counter(_OPTIMAL), jnp.where(spent, _WORN, counter(_STEP)))
     # Rounding in very unequal rows may have led off the simplex.
     astray = jnp.abs(program.groups.pick(program.groups.sums(point.weights), 1) - 1).max()
     phase = jnp.where(astray > jnp.finfo(astray.dtype).eps ** 0.5, _WORN, phase)
-    moved = jnp.zeros_like(costs)
-    point = Point(
-        point.weights, total, image, moved, costs, rounding, phase, refinements, point.pivots
-    )
-    return point, jnp.where(enters & (phase == _STEP), best, -1)
+    enters &= phase == _STEP
+    if point.ahead is not None:
+        costs = jnp.where(enters & settled & factor.members, 0, costs)
+    point = point._replace(total=total, image=image, moved=jnp.zeros_like(costs), costs=costs)
+    point = point._replace(rounding=rounding, phase=phase, refinements=refinements)
+    return point, jnp.where(enters, best, -1)
 
 
 def _step(point: Point, factor: AnyFactor, entering: Array, flat: Array) -> tuple[Point, Array]:
@@ -205,10 +230,15 @@ def _step(point: Point, factor: AnyFactor, entering: Array, flat: Array) -> tupl
 
     If the newest row is `flat`, the step goes down along it until a weight leaves.
     """
-    slopes = dot(factor.matrix, factor.gather(point.costs))
-    newest = positions(slopes) == factor.rank - 1
-    slopes = jnp.where(flat, jnp.where(newest, jnp.where(slopes < 0, -1, 1), 0), slopes)
-    newton = -factor.scatter(dot(slopes, factor.matrix))
+
+    def by_factor() -> Array:
+        slopes = dot(factor.matrix, factor.gather(point.costs))
+        newest = positions(slopes) == factor.rank - 1
+        slopes = jnp.where(flat, jnp.where(newest, jnp.where(slopes < 0, -1, 1), 0), slopes)
+        return -factor.scatter(dot(slopes, factor.matrix))
+
+    ahead = point.ahead
+    newton = by_factor() if ahead is None else lax.cond(ahead.any(), lambda: ahead, by_factor)
     room = jnp.where(newton < 0, point.weights / newton, jnp.inf)
     leaving = nearly_argmin(room)
     room = jnp.abs(entry(room, leaving))
@@ -221,6 +251,7 @@ def _step(point: Point, factor: AnyFactor, entering: Array, flat: Array) -> tupl
         weights=jnp.where(positions(move) == leaving, 0, jnp.maximum(point.weights + move, 0)),
         moved=point.moved + move,
         costs=jnp.where(flat, 1, 1 - length) * point.costs,
+        ahead=None if ahead is None else jnp.where((leaving >= 0) & ~flat, newton - move, 0),
         phase=jnp.where(sound, jnp.where(blocked, counter(_STEP), _PRICE), _WORN),
         pivots=point.pivots + 1,
     )

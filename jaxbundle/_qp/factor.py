@@ -70,8 +70,9 @@ class Factor(NamedTuple):
         return self._replace(members=members)
 
 
+@stored("matrix members rank fits columns")
 class Narrow(NamedTuple):
-    """A `Factor` with columns for its members alone, for the length of one solve.
+    """A `Factor` with columns for its members alone.
 
     Each variable has two bounds, but at most one of them or one cut is a member for it. So two
     thirds of a bounded problem's factor are zeros, which every pivot would read several times.
@@ -116,31 +117,17 @@ def _marked(members: Array, member: Array, present: bool) -> Array:
     return members | here if present else members & ~here
 
 
-def narrowed(factor: Factor, groups: int) -> AnyFactor:
-    """The factor without its columns of zeros, if that pays for copying it twice on a CPU."""
-    (rows, count), cpu = factor.matrix.shape, jax.default_backend() == "cpu"
-    if not cpu or count < 2 * (rows + groups) or rows**2 < LARGE:
-        return factor
-    narrow = Narrow(*factor, jnp.zeros(rows + groups, jnp.int32)).over(factor.members)
-    return narrow._replace(matrix=lax.map(narrow.gather, factor.matrix))
+def blank(count: int, dimension: int, dtype: jnp.dtype, groups: int | None = None) -> AnyFactor:
+    """For `count` vectors. There is room for one dependent direction.
 
-
-def widened(factor: AnyFactor, old: Factor) -> Factor:
-    """The factor with a column for each weight, written over the `old` one row by row."""
-    if isinstance(factor, Factor):
-        return factor
-
-    def write(row: Array, matrix: Array) -> Array:
-        return with_entry(matrix, row, factor.scatter(entry(factor.matrix, row)))
-
-    matrix = lax.fori_loop(0, len(old.matrix), write, old.matrix)
-    return Factor(matrix, factor.members, factor.rank, factor.fits)
-
-
-def blank(count: int, dimension: int, dtype: jnp.dtype) -> Factor:
-    """For `count` vectors. There is room for one dependent direction."""
-    matrix = jnp.zeros((min(count, dimension + 1), count), dtype)
-    return Factor(matrix, jnp.zeros(count, bool), counter(), jnp.asarray(False))
+    With the number of `groups` it is narrow, if that saves half of a large matrix.
+    """
+    rows = min(count, dimension + 1)
+    others = jnp.zeros(count, bool), counter(), jnp.asarray(False)
+    if groups is None or count < 2 * (rows + groups) or rows**2 < LARGE:
+        return Factor(jnp.zeros((rows, count), dtype), *others)
+    columns = jnp.full(rows + groups, count, jnp.int32)
+    return Narrow(jnp.zeros((rows, columns.size), dtype), *others, columns)
 
 
 def clear(share: Array) -> Array:
@@ -161,7 +148,7 @@ def row_for(program: Program, factor: AnyFactor, weights: Array, new: Array) -> 
     def orthogonalize(row: Array) -> tuple[Array, Array, Array]:
         total, image = vectors.combine(row)
         square = dot(total, image)
-        overlap = dot(factor.matrix, factor.gather(vectors.products(image)))
+        overlap = dot(factor.matrix, factor.gather(vectors.products(image, factor.members)))
         return (
             row - factor.scatter(dot(overlap, factor.matrix)),
             square - dot(overlap, overlap),
@@ -190,15 +177,18 @@ def bordered(factor: AnyFactor, new: Array, row: Array) -> AnyFactor:
     return factor._replace(matrix=with_entry(factor.matrix, factor.rank, row), rank=rank)
 
 
-def without(factor: AnyFactor, member: Array) -> AnyFactor:
-    """With one member less; unchanged if that is negative."""
+def without(factor: AnyFactor, member: Array, step: Array | None) -> tuple[AnyFactor, Array | None]:
+    """With one member less, and with the Newton `step` to match; unchanged if that is negative."""
     # Read inside the update, the column would keep XLA from making that in place.
     place = factor.column_of(member)
     column = lax.dynamic_index_in_dim(factor.matrix, place, 1, False, allow_negative_indices=False)
-    return when(member >= 0, lambda factor: _reflected(factor, member, column), factor)
+    newest = entry(factor.matrix, jnp.maximum(factor.rank - 1, 0))
+    return when(member >= 0, lambda both: _reflected(*both, member, column, newest), (factor, step))
 
 
-def _reflected(factor: AnyFactor, member: Array, column: Array) -> AnyFactor:
+def _reflected(
+    factor: AnyFactor, step: Array | None, member: Array, column: Array, newest: Array
+) -> tuple[AnyFactor, Array | None]:
     """Reflect the rows until only the last one moves this member, and drop that.
 
     The last row is the newest. If it is huge, none of its rounding stays behind.
@@ -207,10 +197,15 @@ def _reflected(factor: AnyFactor, member: Array, column: Array) -> AnyFactor:
     is_last, is_member = positions(matrix) == last, factor.columns == member
     length, own = jnp.sqrt(dot(column, column)), entry(column, last)
     column *= ratio(1, length)
-    normal = column + jnp.where(is_last, jnp.where(own < 0, -1, 1).astype(own.dtype), 0)
-    matrix -= outer(column * ratio(length, length + jnp.abs(own)), dot(normal, matrix))
+    sign = jnp.where(own < 0, -1, 1).astype(own.dtype)
+    along = dot(column + jnp.where(is_last, sign, 0), matrix)
+    if step is not None:
+        dropped = factor.scatter(along - sign * newest)
+        step -= ratio(entry(step, member), entry(dropped, member)) * dropped
+        step = jnp.where(positions(step) == member, 0, step)
+    matrix -= outer(column * ratio(length, length + jnp.abs(own)), along)
     matrix = jnp.where(is_last[:, None] | is_member[None, :], 0, matrix)
-    return factor.marking(member, False)._replace(matrix=matrix, rank=last)
+    return factor.marking(member, False)._replace(matrix=matrix, rank=last), step
 
 
 def revised(factor: AnyFactor, p: Array, q: Array) -> AnyFactor:

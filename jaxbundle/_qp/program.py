@@ -104,7 +104,7 @@ class Prices(NamedTuple):
 def prices(program: Program, weights: Array, image: Array) -> Prices:
     """The reduced costs, where `image` is W s."""
     groups, vectors, eps = program.groups, program.vectors, jnp.finfo(weights.dtype).eps
-    gradient = vectors.products(image) + program.linear
+    gradient = vectors.products(image, program.used) + program.linear
     noise = vectors.lengths * vectors.blur(weights, image) + eps * jnp.abs(program.linear)
     levels, rounding = (
         ratio(groups.sums(weights * gradient), groups.sums(weights)),

@@ -3,13 +3,17 @@
 The solver needs only the sum s of weighted vectors, its image W s, and the products <g_j, W s>.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.arrays import diagonal, dot, ratio
+from .._core.arrays import blank, by_rows, counter, diagonal, dot, entry, ratio, with_entry
 from .._metrics.base import Metric
+
+# From this many entries on, the vectors, the metric and the factor outgrow a CPU's cache.
+_UNCACHED = 400_000
 
 
 class Vectors(Protocol):
@@ -24,8 +28,8 @@ class Vectors(Protocol):
     def combine(self, weights: Array) -> tuple[Array, Array]:
         """s and W s."""
 
-    def products(self, image: Array) -> Array:
-        """<g_j, image> for each j."""
+    def products(self, image: Array, wanted: Array) -> Array:
+        """<g_j, image> for each j that is `wanted`, and any finite number for the others."""
 
     def gram(self, weights: Array) -> Array:
         """The products <s, W s'> of the sums that the rows of a matrix give."""
@@ -64,14 +68,42 @@ class Rows(NamedTuple):
             return dot(weights, self.matrix)
         count = len(self.matrix)
         own, lower, upper = jnp.split(weights, [count, count + self.dimension], axis=-1)
-        return dot(own, self.matrix) + (upper - lower)
+
+        def add(j: Array, total: Array) -> Array:
+            return total + entry(own, j) * entry(self.matrix, j)
+
+        return self._sparing(lambda: dot(own, self.matrix), add, own != 0) + (upper - lower)
 
     def combine(self, weights: Array) -> tuple[Array, Array]:
         total = self.total(weights)
         return total, self.metric.apply(total)
 
-    def products(self, image: Array) -> Array:
-        return jnp.concatenate([dot(self.matrix, image)] + self.axes * [-image, image])
+    def products(self, image: Array, wanted: Array) -> Array:
+        def put(j: Array, own: Array) -> Array:
+            return with_entry(own, j, dot(entry(self.matrix, j), image))
+
+        own = self._sparing(lambda: dot(self.matrix, image), put, wanted[: len(self.matrix)])
+        return jnp.concatenate([own] + self.axes * [-image, image])
+
+    def _sparing(
+        self, whole: Callable[[], Array], step: Callable[[Array, Array], Array], marked: Array
+    ) -> Array:
+        """`whole()`; or if at most half of the rows are marked, a `step` for each, from zeros.
+
+        Each active bound leaves room for one cut less, so under bounds few rows may matter.
+        """
+        large = by_rows(self.matrix) and self.matrix.size >= _UNCACHED
+        if not (self.axes and large and marked.ndim == 1):
+            return whole()
+        count = counter(marked.sum())
+
+        def some() -> Array:
+            (rows,) = jnp.nonzero(marked, size=marked.size)
+            return lax.fori_loop(
+                counter(), count, lambda k, a: step(entry(rows, k), a), blank(whole)
+            )
+
+        return lax.cond(2 * count > marked.size, whole, some)
 
     def gram(self, weights: Array) -> Array:
         return self.metric.gram(self.total(weights))
@@ -103,7 +135,7 @@ class Gram(NamedTuple):
     def combine(self, weights: Array) -> tuple[Array, Array]:
         return weights, dot(weights, self.matrix)
 
-    def products(self, image: Array) -> Array:
+    def products(self, image: Array, wanted: Array) -> Array:
         return image
 
     def gram(self, weights: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from .._core.tracing import is_traced
 from .._metrics.limited import Limited
 
-FORMAT = 2
+FORMAT = 3
 # From format 2 on, one key spells the number.
 _MARK = "format "
 MARK = f"{_MARK}{FORMAT}"
@@ -36,15 +36,32 @@ def format_of(state: Any, name: str) -> int:
 
 def migrated(state: Any, like: Mapping[str, Any], name: str) -> Entries:
     """The state in the present format. `like` has the shape and dtype of each wanted entry."""
-    return _from_1(dict(state), like) if format_of(state, name) == 1 else dict(state)
+    found = dict(state)
+    for step in (_from_1, _from_2)[format_of(state, name) - 1 :]:
+        found = step(found, like)
+        found["format_version"] = found["format_version"] + 1
+    return found
+
+
+def _from_2(state: Entries, like: Mapping[str, Any]) -> Entries:
+    kept = {key: entry for key, entry in state.items() if not key.startswith(_MARK)}
+    return without_wide_factor(kept, like) | {MARK: state["format_version"] * 0}
+
+
+def without_wide_factor(state: Mapping[str, Any], like: Mapping[str, Any]) -> Entries:
+    """A large factor under bounds is now narrow. One of zeros is marked to be rebuilt."""
+    wide = tuple(key.removesuffix("columns") for key in _narrow(like) if key not in state)
+    blank = {key: np.zeros(a.shape, a.dtype) for key, a in like.items() if key.startswith(wide)}
+    return {**state, **blank}
+
+
+def _narrow(state: Mapping[str, Any]) -> list[str]:
+    return [key for key in state if key.endswith(".carried.factor.columns")]
 
 
 def _from_1(state: Entries, like: Mapping[str, Any]) -> Entries:
     """Keys begin with "progress." in the state of a solve, and lack that in the optax state."""
-    state = {key: entry for key, entry in state.items() if np.size(entry)}
-    state = _bundle_from_1(state, like)
-    version = state["format_version"]
-    return state | {"format_version": version + 1, MARK: version * 0}
+    return _bundle_from_1({key: entry for key, entry in state.items() if np.size(entry)}, like)
 
 
 def _renamed(key: str) -> str:
@@ -90,10 +107,12 @@ def _full_factor(factor: Any, moves: Any, changes: Any) -> Any:
 def reverted(state: Entries, old: Mapping[str, Any]) -> Entries:
     """The state in the format of `old`, its forerunner, for a loop whose carry cannot change.
 
-    This undoes `_from_1`, so an entry that is renamed or padded there needs its inverse here.
+    This undoes the steps above, so an entry that is renamed or padded there needs its inverse here.
     """
     if MARK in old:
         return state
     kept = {key: state.get(_renamed(key), entry) for key, entry in old.items()}
     kept |= {key: kept[key][: len(old[key])] for key in old if key.endswith(".normals")}
+    narrow = tuple(key.removesuffix("columns") for key in _narrow(state))
+    kept |= {key: jnp.zeros_like(entry) for key, entry in old.items() if key.startswith(narrow)}
     return kept | {"format_version": old["format_version"]}

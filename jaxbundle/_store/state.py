@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._core.arrays import LIBRARY
 from .._core.stored import keys_of
 from .._core.tracing import is_traced
-from .migration import FORMAT, MARK, migrated
+from .migration import FORMAT, MARK, migrated, without_wide_factor
 
 T = TypeVar("T")
 
@@ -144,7 +144,8 @@ def has_second(state: Mapping[str, Any]) -> bool:
 
 def second(state: Mapping[str, Any], like: Any) -> Second:
     """`like` has the shapes of that method's state."""
-    own = _conformed(state, entries(like, _SECOND + _OWN), "resume")
+    wanted = entries(like, _SECOND + _OWN)
+    own = _conformed(without_wide_factor(state, wanted), wanted, "resume")
     begun, until = state[f"{_SECOND}begun"], state[f"{_SECOND}until"]
     return Second(restore(own, like, _SECOND + _OWN), begun, until)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import counter, dot, norm, ratio, select, when
+from ..._core.arrays import counter, dot, norm, ratio, seldom, select
 from ..._core.problem import Answer, Problem
 from ..._core.stored import stored
 from ..._metrics import curvature, limited, updates
@@ -28,6 +28,12 @@ _RESET, _PERIOD = 5, 40
 # One BFGS update multiplies <v, W v> by at least this after a descent step, or after a null step,
 # and by at most this.
 _LEAST_DESCENT, _LEAST_NULL, _MOST = 0.45, 0.1, 20
+# A step that gains this share of the predicted decrease was not too long.
+_BORNE_OUT = 0.3
+# Once it is below this many aims, long steps pay even so: they find the cuts that a proof needs.
+_ENDING = 1000
+# A variable that moves f by less than this share of it was on its bound before, but for the nudge.
+_STILL = 1e-4
 # Null steps in a row, beyond the capacity, after which the metric stays fixed.
 _LONG_RUN = 10
 # Hessians no longer move the cuts after this many closing calls, or null steps in a row.
@@ -76,8 +82,8 @@ class Scalar:
         """The first factor. It keeps products of slopes near 1, whatever the scale of f."""
         return ratio(1, norm(answer.slope), 1)
 
-    def carried(self, problem: Problem, metric: Any, capacity: int) -> Carried | None:
-        return subproblem.carried(problem, metric, capacity)
+    def carried(self, problem: Problem, metric: Any, model: Model) -> Carried | None:
+        return subproblem.carried(problem, metric, model.bundle.groups)
 
     def propose(self, problem: Problem, state: State, noise: float) -> State:
         model, candidate, carried = models.propose(
@@ -122,6 +128,19 @@ def _closing(state: State, outcome: Outcome) -> Array:
     return jnp.where(outcome.real_gain, 0, state.closing + counter(state.model.endgame.begun))
 
 
+def _free_change(model: Model, candidate: Candidate, outcome: Outcome) -> Array:
+    """The change of slope that a metric under bounds learns from.
+
+    An update is bounded, and would be spent on variables that their bounds hold anyway. After a
+    null step it is spent on what the cuts have missed.
+    """
+    lower, upper = model.normals.reshape(2, -1)
+    expected = jnp.where(outcome.descent, model.centre.slope, candidate.slope + lower - upper)
+    change = outcome.answer.slope - expected
+    still = jnp.abs(change * (candidate.point - model.centre.point)) < _STILL * candidate.decrease
+    return jnp.where(still & (lower + upper > 0), 0, change)
+
+
 class Bfgs(Scalar):
     """M / t, with a BFGS update after descent and null steps. That leaves less to t."""
 
@@ -138,17 +157,23 @@ class Bfgs(Scalar):
         fixed = ~descent & (state.streak <= -_LONG_RUN - model.bundle.capacity)
         t = self._next_t(problem, state, outcome, candidate.decrease)
         # Steps that only work off old errors show that the metric has shrunk too far.
-        t *= jnp.where(whole & descent & (candidate.error > 0.9 * candidate.decrease), 1.5, 1)
+        timid = whole & descent & (candidate.error > 0.9 * candidate.decrease)
+        change = outcome.answer.slope - model.centre.slope
+        if problem.box is not None and problem.rows is None and isinstance(state.metric, Dense):
+            # Active bounds help the cuts to enclose the centre, and then even long steps do so.
+            ending = candidate.decrease < _ENDING * outcome.aim
+            timid &= ending | (outcome.gain > _BORNE_OUT * candidate.decrease)
+            change = _free_change(model, candidate, outcome)
+        t *= jnp.where(timid, 1.5, 1)
         closing, least = _closing(state, outcome), jnp.where(descent, _LEAST_DESCENT, _LEAST_NULL)
         due = (closing % _PERIOD == _RESET) & (closing > state.closing) & (t > 0)
 
-        def reset(old: tuple[Any, Array]) -> tuple[Any, Array]:
-            # Unless this reads t, XLA lifts it out of the loop of `when`, and always runs it.
+        def reset(_: tuple[Any, Array]) -> tuple[Any, Array]:
             factor, t = self._test_metric(problem, state)
-            return self.plain(jnp.where(old[1] > 0, factor, 1)), t
+            return self.plain(factor), t
 
-        metric, t = when(due, reset, (state.metric, t))
-        change = jnp.where(whole & ~fixed & ~due, outcome.answer.slope - model.centre.slope, 0)
+        metric, t = seldom(due, reset, (state.metric, t))
+        change = jnp.where(whole & ~fixed & ~due, change, 0)
         metric, carried = self._updated(
             state._replace(metric=metric), change, least.astype(t.dtype)
         )
@@ -185,7 +210,7 @@ class Hessian(Scalar):
     def unit(self, answer: Answer) -> Array:
         return jnp.ones_like(answer.value)
 
-    def carried(self, problem: Problem, metric: Any, capacity: int) -> None:
+    def carried(self, problem: Problem, metric: Any, model: Model) -> None:
         """Q is new at each call."""
 
     def propose(self, problem: Problem, state: State, noise: float) -> State:

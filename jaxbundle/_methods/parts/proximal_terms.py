@@ -30,7 +30,7 @@ _RESET, _PERIOD = 5, 40
 _LEAST_DESCENT, _LEAST_NULL, _MOST = 0.45, 0.1, 20
 # A step that gains this share of the predicted decrease was not too long.
 _BORNE_OUT = 0.3
-# Once it is below this many aims, long steps pay even so: they find the cuts that a proof needs.
+# With a predicted decrease below this many aims, long steps find the cuts that a proof needs.
 _ENDING = 1000
 # A variable that moves f by less than this share of it was on its bound before, but for the nudge.
 _STILL = 1e-4
@@ -160,7 +160,7 @@ class Bfgs(Scalar):
         timid = whole & descent & (candidate.error > 0.9 * candidate.decrease)
         change = outcome.answer.slope - model.centre.slope
         if problem.box is not None and problem.rows is None and isinstance(state.metric, Dense):
-            # Active bounds help the cuts to enclose the centre, and then even long steps do so.
+            # Under active bounds a step can be mostly old errors although it is too long.
             ending = candidate.decrease < _ENDING * outcome.aim
             timid &= ending | (outcome.gain > _BORNE_OUT * candidate.decrease)
             change = _free_change(model, candidate, outcome)

@@ -97,8 +97,7 @@ def test_a_state_saved_after_the_bundle_took_over_goes_on_under_a_guard():
     with jax.transfer_guard("disallow"):
         kept = jb.minimize(half_hidden, x0, (c,), resume=state, max_evals=count)
         result = jb.minimize(half_hidden, x0, (c,), resume=state)
-    assert kept.state["format_version"] == 3
-    for key in state.keys() - {"progress.status", "format 2", "format_version"}:
+    for key in state.keys() - {"progress.status"}:
         np.testing.assert_array_equal(kept.state[key], state[key], key)
     assert result.success and result.fun == pytest.approx(float(c[0]), abs=1e-6)
 

@@ -1,5 +1,6 @@
 """What the first release pickled opens and goes on, and today's states pass through orbax."""
 
+import functools
 import pickle
 
 import jax
@@ -11,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbundle as jb
 from jaxbundle._store import migration
-from jaxbundle._store import state as states
 
 from .support import STATES
 
@@ -47,7 +47,7 @@ def test_a_pickled_result_goes_on(pickled):
     old = pickled["result"]
     assert old.status == jb.Status.MAX_EVALS and "MAX_EVALS" in repr(old)
     result = solve(resume=old.state)
-    assert result.success and result.state["format_version"] == 3
+    assert result.success and result.state["format_version"] == 2
     assert_array_equal(result.history.value[:4], old.history.value)
     assert_allclose(result.x, TARGET, atol=1e-6)
 
@@ -70,25 +70,11 @@ def test_a_pickled_optax_state_goes_on_in_a_loop(pickled):
     assert_allclose(jb.best_params(state), TARGET, atol=1e-6)
 
 
-def test_an_update_outside_jit_brings_an_optax_state_to_format_3(pickled):
+def test_an_update_outside_jit_brings_an_optax_state_to_format_2(pickled):
     params, state = pickled["optax"]
     _, state = OPTIMIZER.update(jax.grad(loss)(params), state, params, value=loss(params))
     assert state.solver.keys() == OPTIMIZER.init(params).solver.keys()
-    assert (state.solver["format_version"], state.solver["nfev"]) == (3, 5)
-
-
-def test_a_wide_factor_of_format_2_is_marked_to_be_rebuilt():
-    own = "method.carried.factor."
-    old = {"format_version": np.int32(2), "format 2": np.int32(0), "nfev": np.int32(7)}
-    old |= {f"{own}matrix": np.ones((3, 9)), f"{own}fits": np.True_}
-    like = states.flatten({"nfev": np.int32(0)}, "")
-    like |= {f"{own}matrix": np.ones((3, 4)), f"{own}fits": np.True_, f"{own}columns": np.ones(4)}
-    new = states.fitted(old | {"": np.int32(0)}, like)
-    assert (new["format_version"], new["nfev"], new[f"{own}fits"]) == (3, 7, False)
-    # A loop that began with the old state must hand on one like it.
-    back = migration.reverted(like, old)
-    assert jax.tree.map(np.shape, back) == jax.tree.map(np.shape, old)
-    assert (back["format_version"], back["nfev"], back[f"{own}fits"]) == (2, 0, False)
+    assert (state.solver["format_version"], state.solver["nfev"]) == (2, 5)
 
 
 @pytest.mark.slow
@@ -129,3 +115,30 @@ def test_a_state_with_the_small_bundle_of_format_1_goes_on(name, size, options):
     assert (kept.nfev, kept.fun) == (4, old["progress.best.value"])
     result = jb.minimize(fun, old["x0"], max_evals=60, **options)
     assert result.fun == pytest.approx(size / 16, rel=1e-2) and kept.fun > 1.5 * size / 16
+
+
+def pressed(x):
+    return jnp.abs(x - jnp.arange(230) % 3 + 1).sum() + x @ x / 8
+
+
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_factor_under_many_bounds_goes_on(number):
+    """It is wide in format 2, and narrow in format 3."""
+    solve = functools.partial(jb.minimize, pressed, np.zeros(230), bounds=(0, None), convex=True)
+    solve = functools.partial(solve, method=jb.ProximalBundle())
+    with np.load(STATES / str(number) / "many_pressed.npz") as saved:
+        old = dict(saved)
+    kept, result = solve(resume=old, max_evals=1), solve(resume=old, max_evals=80)
+    assert (old["format_version"], kept.state["format_version"], kept.nfev) == (number, 3, 4)
+    for key in old:
+        if (
+            "format" not in key
+            and key != "progress.status"
+            and (number == 3 or "factor" not in key)
+        ):
+            assert_array_equal(kept.state[key], old[key], key)
+    assert result.success and result.fun == pytest.approx(77 + 76 / 8)
+    # A loop that began with the old state must hand on one like it.
+    back = migration.reverted(kept.state, old)
+    assert jax.tree.map(np.shape, back) == jax.tree.map(np.shape, old)
+    assert_array_equal(solve(resume=back, max_evals=80).x, result.x)

@@ -13,43 +13,50 @@ import numpy as np
 from .._core.tracing import is_traced
 from .._metrics.limited import Limited
 
-FORMAT = 3
+# A state has the older of these formats unless it holds a narrow factor. So a checkpoint of an
+# earlier release still fits the tree that a checkpoint library is asked to fill.
+FORMAT, NEWEST = 2, 3
 # From format 2 on, one key spells the number.
 _MARK = "format "
-MARK = f"{_MARK}{FORMAT}"
 
 Entries = dict[str, Any]
+
+
+def stamped(state: Entries) -> Entries:
+    """With the entries that give its format."""
+    number = NEWEST if _narrow(state) else FORMAT
+    return state | {"format_version": np.int32(number), f"{_MARK}{number}": np.int32(0)}
+
+
+def spelled_format(state: Mapping[str, Any]) -> int:
+    return max((int(key.removeprefix(_MARK)) for key in state if key.startswith(_MARK)), default=1)
 
 
 def format_of(state: Any, name: str) -> int:
     """The format of a state that this release can read."""
     if not isinstance(state, Mapping) or "format_version" not in state:
         raise TypeError(f"{name} must be the state of an earlier solve, such as result.state")
-    marks = [int(key.removeprefix(_MARK)) for key in state if key.startswith(_MARK)]
-    number, version = max(marks, default=1), state["format_version"]
-    if not is_traced(version) and np.max(version) > FORMAT:
+    number, version = spelled_format(state), state["format_version"]
+    if not is_traced(version) and np.max(version) > NEWEST:
         number = int(np.max(version))
-    if number > FORMAT:
-        raise ValueError(f"{name} has the format version {number}; this release reads {FORMAT}")
+    if number > NEWEST:
+        raise ValueError(f"{name} has the format version {number}; this release reads {NEWEST}")
     return number
 
 
 def migrated(state: Any, like: Mapping[str, Any], name: str) -> Entries:
-    """The state in the present format. `like` has the shape and dtype of each wanted entry."""
-    found = dict(state)
-    for step in (_from_1, _from_2)[format_of(state, name) - 1 :]:
-        found = step(found, like)
-        found["format_version"] = found["format_version"] + 1
-    return found
-
-
-def _from_2(state: Entries, like: Mapping[str, Any]) -> Entries:
-    kept = {key: entry for key, entry in state.items() if not key.startswith(_MARK)}
-    return without_wide_factor(kept, like) | {MARK: state["format_version"] * 0}
+    """The state in the format of `like`, which has the shape and dtype of each wanted entry."""
+    number, wanted = format_of(state, name), spelled_format(like)
+    if number == wanted:
+        return dict(state)
+    found = without_wide_factor(_from_1(dict(state), like) if number == 1 else state, like)
+    found.pop(f"{_MARK}{number}", None)
+    version = state["format_version"]
+    return found | {"format_version": version + (wanted - number), f"{_MARK}{wanted}": version * 0}
 
 
 def without_wide_factor(state: Mapping[str, Any], like: Mapping[str, Any]) -> Entries:
-    """A large factor under bounds is now narrow. One of zeros is marked to be rebuilt."""
+    """From format 2 to 3. The narrow factor is one of zeros, which the next QP rebuilds."""
     wide = tuple(key.removesuffix("columns") for key in _narrow(like) if key not in state)
     blank = {key: np.zeros(a.shape, a.dtype) for key, a in like.items() if key.startswith(wide)}
     return {**state, **blank}
@@ -109,7 +116,7 @@ def reverted(state: Entries, old: Mapping[str, Any]) -> Entries:
 
     This undoes the steps above, so an entry that is renamed or padded there needs its inverse here.
     """
-    if MARK in old:
+    if spelled_format(old) == spelled_format(state):
         return state
     kept = {key: state.get(_renamed(key), entry) for key, entry in old.items()}
     kept |= {key: kept[key][: len(old[key])] for key in old if key.endswith(".normals")}

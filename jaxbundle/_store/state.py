@@ -1,7 +1,7 @@
 """The saved form of a solve: a flat dict of arrays, which any file format can hold.
 
 Each entry has the key that `stored` gives it. A change to those keys, or to shapes or meanings,
-needs a new FORMAT and a step in `migration`, since saved states must open in every release.
+needs a new format and a step in `migration`, since saved states must open in every release.
 """
 
 import ast
@@ -17,7 +17,7 @@ from jax import Array, lax
 from .._core.arrays import LIBRARY
 from .._core.stored import keys_of
 from .._core.tracing import is_traced
-from .migration import FORMAT, MARK, migrated, without_wide_factor
+from .migration import migrated, spelled_format, stamped, without_wide_factor
 
 T = TypeVar("T")
 
@@ -106,12 +106,11 @@ def entries(tree: Any, prefix: str = "") -> dict[str, Array]:
 
 def flatten(tree: Any, settings: str, second: Second | None = None) -> dict[str, Any]:
     """The entries that this adds to those of the tree are NumPy's."""
-    state = entries(tree) | {"format_version": np.int32(FORMAT)}
-    state |= dict.fromkeys((MARK, settings), np.int32(0))
+    state = entries(tree) | {settings: np.int32(0)}
     if second is not None:
         state |= entries(second.state, _SECOND + _OWN)
         state |= {f"{_SECOND}begun": second.begun, f"{_SECOND}until": second.until}
-    return state
+    return stamped(state)
 
 
 def restore(state: Mapping[str, Any], like: T, prefix: str = "") -> T:
@@ -127,7 +126,8 @@ def opened(state: Mapping[str, Any], like: T, settings: str) -> T:
     first = {key: entry for key, entry in state.items() if not key.startswith(_SECOND)}
     found = fitted(first, flatten(like, settings))
     if is_traced(version := found["format_version"]):  # too late to raise, so it is made blank
-        found["progress.nfev"] = jnp.where(version == FORMAT, found["progress.nfev"], 0)
+        known = version == spelled_format(found)
+        found["progress.nfev"] = jnp.where(known, found["progress.nfev"], 0)
     return restore(found, like)
 
 

@@ -1,5 +1,7 @@
 """The default method: standard sets, duals, hard scaling and noise."""
 
+from types import SimpleNamespace as Bag
+
 import cvxpy
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from benchmarks.report import calls_to, relative_error
 from benchmarks.suite import Suite, disguises
 from jaxbundle import problems
 from jaxbundle._core.compat import equations
+from jaxbundle._methods.parts import proximal_terms
 from jaxbundle._qp import factor as factors
 
 from .support import needs_data, optimized
@@ -193,3 +196,13 @@ def test_float32_reaches_its_accuracy_and_mostly_proves_it():
     optima = np.array([problem.optimum for problem in suite.problems])
     assert relative_error([result.fun for result in results], optima).max() <= 1e-4
     assert sum(not result.success for result in results) <= 1
+
+
+@pytest.mark.parametrize(("descent", "change"), [(True, [0, 7, 6]), (False, [0, 4, 8])])
+def test_what_the_metric_learns_under_bounds(descent, change):
+    """The first variable stays on its bound, the second arrives at one, and the third is free."""
+    centre = Bag(point=np.array([0.0, 1, 1]), slope=np.array([1.0, 2, 3]))
+    model = Bag(centre=centre, normals=np.array([4.0, 4, 0, 0, 0, 0]))
+    candidate = Bag(point=np.array([0.0, 0, 1]), slope=np.ones(3), decrease=1.0)
+    outcome = Bag(descent=descent, answer=Bag(slope=np.full(3, 9.0)))
+    assert proximal_terms._free_change(model, candidate, outcome).tolist() == change

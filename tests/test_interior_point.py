@@ -236,6 +236,7 @@ def test_an_inexact_relaxation_is_no_success():
 
 VERDICTS = {
     "rows": (misfit, [Linear(ONES, lower=1.001), Linear(ONES, upper=1)], Status.INFEASIBLE),
+    "infinity": (misfit, [Linear(ONES, lower=0), Linear(ONES, upper=-np.inf)], Status.INFEASIBLE),
     "equalities": (misfit, Linear([ONES, ONES], [1, 2], [1, 2]), Status.INFEASIBLE),
     "a ball": (jnp.sum, [Nonlinear(jnp.linalg.norm, upper=1), Linear(ONES, 3)], Status.INFEASIBLE),
     "a plane": (jnp.sum, (), Status.UNBOUNDED),

@@ -131,7 +131,10 @@ def is_infeasible(system: System, predictor: Direction, unit: Array) -> Array:
         excess, slope = excess + dot(y, block.miss(v)), slope + block.jacobian.back(y, len(v))
         rounding += dot(abs(y), sizes(block, block.jacobian, v)[1])
     doubt = 4 * system.model.problem.eps * rounding + _RADIUS * dot(abs(slope), unit + abs(v))
-    return excess > doubt
+    infeasible = excess > doubt
+    for block in system.limits:  # nothing is below minus infinity
+        infeasible |= jnp.isneginf(jnp.asarray(block.limits)).any()
+    return infeasible
 
 
 def diverges(step: Array, unit: Array) -> Array:

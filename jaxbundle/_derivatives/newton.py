@@ -240,7 +240,8 @@ def _inverse(
             system = systems.dense(hessian, x)
         else:
             count = counter(systems.PROBES)
-            system = systems.scaled(hessian, systems.row_lengths(hessian, x, count, counter()))
+            lengths = systems.row_lengths(lambda k: hessian(systems.signs(k, x)), x, count)
+            system = systems.scaled(hessian, lengths)
         size = jnp.abs(hessian(systems.signs(counter(), x)))
         # Without a shift, a direction that f does not depend on would amplify the rounding.
         walls = eps**0.7 * (size + size.mean())

@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter, ratio
 from .._kinks.composite import Composite
 from .._kinks.smoothed import entries
-from .systems import PROBES, signs
+from .systems import PROBES, row_lengths, signs
 
 # No variable's unit is less than this share of the mean, lest its steps be unbounded.
 _LEAST_UNIT = 1e-6
@@ -43,11 +43,10 @@ def spectral_slopes(composite: Composite, x: Array, weights: list[Array | None])
 
     outputs, back = jax.vjp(matrices, x)
 
-    def one(k: Array, lengths: Array) -> Array:
-        probes = [signs(k + PROBES * place, z) for place, z in enumerate(outputs)]
-        return jnp.hypot(lengths, back(probes)[0] / PROBES**0.5)
+    def image(k: Array) -> Array:
+        return back([signs(k + PROBES * place, z) for place, z in enumerate(outputs)])[0]
 
-    lengths = lax.fori_loop(counter(), counter(PROBES), one, jnp.zeros_like(x))
+    lengths = row_lengths(image, x, counter(PROBES))
     return jnp.where(jnp.isfinite(lengths), lengths, 0)
 
 

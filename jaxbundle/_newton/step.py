@@ -261,7 +261,8 @@ def newton(
     def by_products() -> tuple[Step, Array]:
         # The lengths of the rows equilibrate the matrix (Bradley and Murray 2011).
         probes = jnp.where(scaling, counter(systems.PROBES), 0)
-        lengths = systems.row_lengths(product, x, probes, seed)
+        first = seed * systems.PROBES
+        lengths = systems.row_lengths(lambda k: product(systems.signs(first + k, x)), x, probes)
         if not fits and not on_grid and reading.classified and not any(spectral):
             # The diagonal is better, and far cheaper. But cancelling paths inflate its estimate.
             found = diagonal.estimate(problem.objective, duals, x) / units / units

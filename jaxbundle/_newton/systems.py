@@ -107,11 +107,11 @@ class Stencil(NamedTuple):
         return lambda v: diagonal * v + neighbours(v)
 
 
-def row_lengths(product: Linear, like: Array, count: Array, seed: Array) -> Array:
-    """Estimate them from `count` products with irregular signs, without overflow."""
+def row_lengths(image: Callable[[Array], Array], like: Array, count: Array) -> Array:
+    """Estimate them without overflow. `image(k)` is the k-th product with irregular signs."""
 
     def one(k: Array, lengths: Array) -> Array:
-        return jnp.hypot(lengths, product(signs(seed * PROBES + k, like)) / PROBES**0.5)
+        return jnp.hypot(lengths, image(k) / PROBES**0.5)
 
     return lax.fori_loop(counter(), count, one, jnp.zeros_like(like))
 

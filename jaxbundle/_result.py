@@ -54,6 +54,7 @@ class Result:
         state: For `resume`; a dict of arrays.
         multipliers: With `bounds` or `constraints`: `bounds`, like x0, and `constraints`, a tuple
             with an array for each. Positive at an upper limit, and NaN if the method has none.
+        method: The name of the method that the solve began with. It is a string, and no leaf.
     """
 
     x: Any
@@ -69,6 +70,8 @@ class Result:
     history: History | None
     state: dict[str, Array]
     multipliers: Multipliers | None = None
+    # A result that an older release pickled has the default.
+    method: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -84,6 +87,8 @@ class Result:
     def __repr__(self) -> str:
         names = ["fun", "x", "nfev", "nit", "error", "violation"]
         lines = [f"status={_describe_status(self.status)}"]
+        if self.method:
+            lines.append(f"method={self.method!r}")
         with np.printoptions(threshold=12, edgeitems=3, linewidth=88):
             lines += [f"{name}={jax.tree.map(_Shown, getattr(self, name))!r}" for name in names]
         if _is_concrete(self.status) and self.status.ndim == 0 and not self.success:

@@ -214,3 +214,16 @@ def test_mistakes_are_named(name, arguments):
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         jb.ProximalBundle(**option)
+
+
+def test_the_result_names_its_method_inside_jit_and_outside():
+    def solve(target, **options):
+        return jb.minimize(lambda x: jnp.abs(x - target).sum(), np.zeros(2), **options)
+
+    result = solve(1.0, convex=True)
+    assert result.method == "InteriorPoint" and "method='InteriorPoint'" in repr(result)
+    traced = jax.eval_shape(lambda target: solve(target, convex=True), 1.0)
+    assert jax.tree.structure(traced) == jax.tree.structure(result)
+    disc = jb.NonlinearConstraint(lambda x: x @ x, upper=1)
+    penalized = jax.eval_shape(lambda: solve(1.0, constraints=disc, method=jb.ProximalBundle()))
+    assert penalized.method == "ProximalBundle"

@@ -46,6 +46,7 @@ def pickled():
 def test_a_pickled_result_goes_on(pickled):
     old = pickled["result"]
     assert old.status == jb.Status.MAX_EVALS and "MAX_EVALS" in repr(old)
+    assert old.method == jax.tree.map(np.asarray, old).method == ""
     result = solve(resume=old.state)
     assert result.success and result.state["format_version"] == 2
     assert_array_equal(result.history.value[:4], old.history.value)

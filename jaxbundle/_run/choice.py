@@ -108,8 +108,13 @@ def _reading(call: Call) -> Reading | None:
 
 
 def refusal(method: Method, reason: Unreadable) -> ValueError:
-    name = type(_innermost(method)).__name__
-    return ValueError(f"{name} cannot read fun: {reason}. Use method=ProximalBundle()")
+    return ValueError(f"{name(method)} cannot read fun: {reason}. Use method=ProximalBundle()")
+
+
+def name(method: Method) -> str:
+    """The name under which the user knows the method, whatever wraps it."""
+    inner = _innermost(method)
+    return (InteriorPoint if isinstance(inner, Exacting) else type(inner)).__name__
 
 
 def _innermost(method: Any) -> Any:

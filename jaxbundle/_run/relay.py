@@ -66,7 +66,7 @@ def _in_turn(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress:
         result, own = _handed_on(call, leg, result, own, limit, progress)
         second = own if place == 0 else second
     state = states.flatten(result.state, first.call.plan.settings(), second)
-    return on_device(dataclasses.replace(result, state=state))
+    return on_device(dataclasses.replace(result, state=state, method=choice.name(legs[0].method)))
 
 
 def _opened(launch: Launch, resume: Any) -> tuple[Any, Any]:

@@ -1,7 +1,7 @@
-"""The `constraints` argument: its two kinds, and their flat forms."""
+"""Check the `constraints` argument, and bring its two kinds into their flat forms."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,6 +13,10 @@ from ._core.advice import called
 from ._core.problem import Rows
 from ._core.tracing import is_traced
 from ._core.variables import Layout
+
+# The upper limit of each type of SciPy's dicts. The lower limit is always 0.
+_UPPER_LIMITS = {"eq": 0.0, "ineq": None}
+_DICT_KEYS = ("type", "fun", "args", "jac")
 
 
 @jax.tree_util.register_dataclass
@@ -42,20 +46,34 @@ class NonlinearConstraint:
     upper: Any = None
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _WithArgs:
+    """The function of a dict, bound to its `args`. As a pytree, it has those traced."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return called(self.fun, x, self.args, "the fun of a dict in constraints")
+
+
 def split(
     constraints: Any, layout: Layout
 ) -> tuple[list[LinearConstraint], list[NonlinearConstraint]]:
-    """The constraints of each kind, checked and holding arrays. SciPy's own are accepted too."""
+    """Return the constraints of each kind, checked and holding arrays. They may be SciPy's."""
     linear, nonlinear = [], []
     for entry in _entries(constraints):
+        if isinstance(entry, Mapping):
+            entry = _from_dict(entry)
         if isinstance(entry, LinearConstraint | NonlinearConstraint):
             limits = _limits(entry.lower, entry.upper)
         elif hasattr(entry, "lb") and (hasattr(entry, "A") or hasattr(entry, "fun")):
             limits = _limits(entry.lb, entry.ub)
         else:
             raise TypeError(
-                "constraints must be LinearConstraint or NonlinearConstraint objects, "
-                f"not a {type(entry).__name__}"
+                "constraints must be LinearConstraint or NonlinearConstraint objects, or dicts "
+                f"with a type and a fun, not a {type(entry).__name__}"
             )
         if hasattr(entry, "A"):
             matrix = _matrix(entry.A, layout)
@@ -68,8 +86,26 @@ def split(
     return linear, nonlinear
 
 
+def _from_dict(entry: Mapping[str, Any]) -> NonlinearConstraint:
+    """Read `fun(x, *args) == 0` or `>= 0`, as SciPy spells them. Autodiff replaces the `jac`."""
+    for key in entry:
+        if key not in _DICT_KEYS:
+            raise ValueError(f"in constraints, a dict has the key {key!r}, not one of {_DICT_KEYS}")
+    kind, fun, args = entry.get("type"), entry.get("fun"), entry.get("args", ())
+    if not isinstance(kind, str) or kind.lower() not in _UPPER_LIMITS:
+        raise ValueError(f"in constraints, a dict needs the type 'eq' or 'ineq', not {kind!r}")
+    if not callable(fun):
+        raise TypeError(f"in constraints, a dict needs a callable fun, not {fun!r}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"in constraints, the args of a dict must be a tuple, not a {type(args).__name__}. "
+            "Write (value,) for one argument."
+        )
+    return NonlinearConstraint(_WithArgs(fun, tuple(args)), 0.0, _UPPER_LIMITS[kind.lower()])
+
+
 def in_order(constraints: Any, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-    """From an array for each linear constraint and then each other one, to the order as passed."""
+    """Put the arrays, of which those of linear constraints come first, in the order as passed."""
     linear = [hasattr(entry, "A") for entry in _entries(constraints)]
     own, others = iter(arrays), iter(arrays[sum(linear) :])
     return tuple(next(own if flag else others) for flag in linear)
@@ -90,7 +126,7 @@ def _array(value: Any) -> Any:
 
 
 def _limits(lower: Any, upper: Any) -> tuple[Any, Any]:
-    """Each limit as an array, or None where it is infinite throughout."""
+    """Return each limit as an array, or as None where it is infinite throughout."""
 
     def limit(value: Any, absent: float) -> Any:
         value = _array(absent if value is None else value)
@@ -139,7 +175,7 @@ def spans(linear: list[LinearConstraint]) -> tuple[tuple[int, bool, bool], ...]:
 
 
 def gaps(nonlinear: list[NonlinearConstraint], x: Any) -> list[tuple[Any, Any]]:
-    """How far each constraint's values are below its lower limit and above its upper one.
+    """Return how far each constraint's values are below its lower limit and above its upper one.
 
     A side without a limit is None, unless both are.
     """
@@ -161,7 +197,7 @@ def gaps(nonlinear: list[NonlinearConstraint], x: Any) -> list[tuple[Any, Any]]:
 
 
 def excess(gaps: list[tuple[Any, Any]]) -> Array:
-    """The largest violation, or 0."""
+    """Return the largest violation, or 0."""
     found = jnp.zeros(1, jnp.float32)
     with jax.numpy_dtype_promotion("standard"):
         for sides in gaps:

@@ -343,7 +343,13 @@ def test_scipy_objects_of_both_kinds_on_a_pytree():
 @pytest.mark.parametrize(
     ("constraints", "error", "match"),
     [
-        ({"type": "eq", "fun": sum}, TypeError, "constraints must be"),
+        (sum, TypeError, "constraints must be"),
+        ({"fun": sum}, ValueError, "type 'eq' or 'ineq', not None"),
+        ({"type": "le", "fun": sum}, ValueError, "type 'eq' or 'ineq', not 'le'"),
+        ({"type": "eq"}, TypeError, "callable fun"),
+        ({"type": "eq", "fun": sum, "arg": (1,)}, ValueError, "the key 'arg'"),
+        ({"type": "eq", "fun": jnp.dot, "args": np.ones(2)}, TypeError, r"Write \(value,\)"),
+        ({"type": "eq", "fun": lambda x: np.abs(x)}, TypeError, "Write jnp.abs"),
         (jb.LinearConstraint(np.ones(3), 0), ValueError, "one column for each"),
         (jb.LinearConstraint([1, np.nan], 0), ValueError, "A has an entry"),
         (jb.LinearConstraint("A", 0), TypeError, "arrays of numbers"),

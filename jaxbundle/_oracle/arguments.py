@@ -15,23 +15,27 @@ def _is_traced(leaf: Any) -> bool:
 
 
 def with_jax_sparse(args: Any) -> Any:
-    """The arguments, with each sparse matrix of SciPy's as one of JAX's."""
+    """Replace each sparse matrix of SciPy's by one of JAX's, with the same meaning of `*`."""
 
     def convert(leaf: Any) -> Any:
         if not type(leaf).__module__.startswith("scipy.sparse"):
             return leaf
         from jax.experimental.sparse import BCOO
+        from scipy.sparse import spmatrix
+
+        from .spmatrix import SparseMatrix
 
         entries = leaf.tocoo()
         data = entries.data if entries.dtype.kind in "fc" else entries.data.astype(float)
         arrays: Any = data, np.stack(entries.coords, 1).astype(np.int32)
-        return BCOO(arrays, shape=entries.shape)
+        kind = SparseMatrix if isinstance(leaf, spmatrix) else BCOO
+        return kind(arrays, shape=entries.shape)
 
     return jax.tree.map(convert, args)
 
 
 def split(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
-    """The traced leaves, and a function that builds the tree with others in their places."""
+    """Return the traced leaves, and a function that builds the tree with others in their places."""
     leaves, structure = jax.tree.flatten(tree)
     count = len(leaves)
     static = {place: leaf for place, leaf in enumerate(leaves) if not _is_traced(leaf)}

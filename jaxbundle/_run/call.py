@@ -79,7 +79,7 @@ def read(
     inputs = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, inputs)
     if not (isinstance(fun, Supplied) and fun.host):
         args = arguments.with_jax_sparse(args)
-    given, merge = arguments.split((fun, args, nonlinear))
+    given, merge = arguments.split((fun, args, arguments.with_jax_sparse(nonlinear)))
     if isinstance(fun, Supplied) and fun.host:
         if needs:
             raise ValueError(

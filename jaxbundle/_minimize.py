@@ -10,6 +10,7 @@ from jax import Array
 
 from . import _constraints
 from ._core import bounds as boxes
+from ._core import compat
 from ._core.variables import Layout, as_arrays
 from ._methods.parts.base import Method, check_choice, check_count, check_real
 from ._result import Result
@@ -18,6 +19,7 @@ from ._run.call import read
 from ._run.plan import Inputs, Plan
 
 
+@compat.plain_scans()
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

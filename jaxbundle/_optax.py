@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ._core import bounds as boxes
-from ._core import sharding
+from ._core import compat, sharding
 from ._core.arrays import blank, select
 from ._core.problem import Answer, Problem, default_tol, first_order_answer
 from ._core.tracing import is_eager
@@ -74,6 +74,7 @@ def as_optax(
         return BundleState(solver, problem.layout.unflatten(progress.best.point))
 
     @jax.jit
+    @compat.plain_scans()
     def init(params: Any) -> BundleState:
         with sharding.on_mesh(params):
             problem = problem_at(params)
@@ -119,6 +120,7 @@ def as_optax(
         target = jnp.where(inside, target, trial.clip(problem, x))
         return layout.unflatten(target - x), packed(problem, progress)
 
+    @compat.plain_scans()
     def update(
         grads: Any, state: BundleState, params: Any = None, *, value: Any, **_: Any
     ) -> tuple[Any, BundleState]:

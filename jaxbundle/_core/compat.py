@@ -1,26 +1,38 @@
 """What differs between versions of JAX, or between its flags: the form of traced programs.
 
-Under `jax_remat3`, `jax_custom_jvp3` and `jax_custom_vjp3`, a checkpoint and the custom rules are
-objects inside one primitive. Here they keep their old names.
+Newer versions put some operations into one primitive as Python objects: a checkpoint under
+`jax_remat3`, the custom rules under `jax_custom_jvp3` and `jax_custom_vjp3`, and `searchsorted`.
+Here they have the names and the inner programs that they have in JAX 0.10.2.
+`tests/test_compat.py` pins down what this module relies on.
 """
 
+import contextlib
 import functools
-import os
-from collections.abc import Iterator, Sequence
-from typing import Any
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.api_util import debug_info
 from jax.extend import core
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, primitives
 
+T = TypeVar("T")
+
+_AS_IT_IS = contextlib.nullcontext()
 # In the newest JAX a jaxpr holds its constants, and the closed kind is on its way out.
 _CLOSED: Any = getattr(core, "ClosedJaxpr", Jaxpr)
+_RENAMED = {"eval_jaxpr": "closed_call"}
 _OBJECT = "call_hi_primitive"
+# These objects have no derivative of their own, so each is read as a call of what it expands to.
+_EXPANDED = ("SearchSorted", "Nonzero", "CheckpointName")
 _OBJECTS = {
     "RematTraced": "remat2",
     "CustomJVPTraced": "custom_jvp_call",
     "CustomVJPTraced": "custom_vjp_call",
+    **dict.fromkeys(_EXPANDED, "closed_call"),
 }
 # Primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -30,12 +42,42 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-# The derivative rules in these parts of JAX read nothing but their arguments. Only its file tells
-# whose a rule is. If the files move, such functions are traced more often, and stay right.
-_SELF_CONTAINED = tuple(
-    os.path.join(os.path.dirname(jax.__file__), "_src", part)
-    for part in ("numpy", "nn", "scipy", os.path.join("lax", "other.py"))
+# What these packages define at the top of a module holds none of the user's data.
+_LIBRARIES = ("jax", "optax")
+# A trace does not list the static arguments of a custom rule. Those with these names show in the
+# program of the value. Others need not, such as the `tangent_solve` of `custom_root`.
+_SHOWN = frozenset(
+    "axis keepdims return_sign rtol hermitian series_order k n v complement kl log".split()  # noqa: SIM905
 )
+
+
+@contextlib.contextmanager
+def _without(flag: str) -> Iterator[None]:
+    """Turn a flag off in this thread. The public `update` would change it for all threads."""
+    flags: Any = jax.config
+    with flags._value_holders[flag](False) if getattr(flags, flag, False) else _AS_IT_IS:
+        yield
+
+
+@contextlib.contextmanager
+def plain_scans() -> Iterator[None]:
+    """A context, or a decorator, in which each `scan` is traced as a loop that carries values.
+
+    Under `jax_scan3` a scan carries mutable arrays, and JAX can neither batch nor reverse it.
+    """
+    with _without("jax_scan3"):
+        yield
+
+
+def recomputed(fun: Callable[..., T], *args: Any) -> T:
+    """`jax.checkpoint(fun)(*args)`. Under `jax_remat3`, JAX 0.10 could not transpose that."""
+    with _without("jax_remat3") if jax.__version_info__ < (0, 12) else _AS_IT_IS:
+        return jax.checkpoint(fun)(*args)
+
+
+def named(value: jax.Array, label: str) -> jax.Array:
+    """Like `checkpoint_name`, but the trace has the primitive "name" also under `jax_remat3`."""
+    return primitives.name_p.bind(value, name=label)
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -62,10 +104,21 @@ def opened(closed: Any) -> Jaxpr:
 
 
 def name(equation: JaxprEqn) -> str:
-    """Of the primitive."""
+    """The name that JAX 0.10.2 gives to the equation's primitive."""
     if not is_object(equation):
-        return equation.primitive.name
-    return _OBJECTS.get(type(equation.params["_prim"]).__name__, _OBJECT)
+        return _RENAMED.get(equation.primitive.name, equation.primitive.name)
+    kind = type(equation.params["_prim"])
+    if not _is_library(kind.__module__):
+        return _OBJECT
+    # An expansion is traced apart from the program, where the axes of a mesh are unknown.
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    if kind.__name__ in _EXPANDED and not all(aval.sharding.mesh.empty for aval in avals):
+        return _OBJECT
+    return _OBJECTS.get(kind.__name__, _OBJECT)
+
+
+def _is_library(module: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES
 
 
 def is_object(equation: JaxprEqn) -> bool:
@@ -74,6 +127,7 @@ def is_object(equation: JaxprEqn) -> bool:
 
 
 def params(equation: JaxprEqn) -> dict[str, Any]:
+    """The parameters to read. To bind the primitive again, use `equation.params`."""
     return equation.params["_prim"].params if is_object(equation) else equation.params
 
 
@@ -81,14 +135,25 @@ def called(equation: JaxprEqn) -> Any:
     """The jaxpr that gives the equation's values from its operands, if it is a call; or None."""
     if name(equation) not in _CALLS:
         return None
+    if is_object(equation) and name(equation) == "closed_call":
+        return _expansion(equation.params["_prim"])
     found = params(equation)
     return found["traced"].jaxpr if "traced" in found else found[_CALLS[name(equation)]]
 
 
+@functools.lru_cache(256)
+def _expansion(operation: Any) -> Any:
+    """The jaxpr by which JAX would compute the object's results."""
+    types = [*operation.in_avals_flat, *operation.out_avals_flat]
+    with jax.enable_x64(any("64" in str(aval.dtype) for aval in types)), plain_scans():
+        return jax.make_jaxpr(lambda *operands: operation.expand(*operands))(*operation.in_avals)
+
+
 def inner(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """The jaxprs directly inside the equation."""
     if is_object(equation) and called(equation) is not None:
         return iter([bare(called(equation))])
-    return core.jaxprs_in_params(equation.params)
+    return core.jaxprs_in_params(params(equation))
 
 
 def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> Sequence[Any]:
@@ -126,11 +191,14 @@ def calls(equation: JaxprEqn, function: str, primitive: str = "custom_jvp_call")
     """Whether this is the call of that primitive which a function of `jax.nn` or `jnp` makes."""
     if name(equation) != primitive:
         return False
-    origin = _origin(equation)
-    if origin not in _origins(function, primitive, is_object(equation)):
-        return False
-    # A user's rule around the function takes over its origin.
-    return all(name(e) != primitive or _origin(e) != origin for e in equations(called(equation)))
+    known = _origins(function, primitive, is_object(equation))
+    return _origin(equation) in known and not _is_wrapper(equation)
+
+
+def _is_wrapper(equation: JaxprEqn) -> bool:
+    """Whether this is a user's rule around a function, whose origin it has taken over."""
+    inside = (e for e in equations(called(equation)) if name(e) == name(equation))
+    return any(_origin(e) == _origin(equation) for e in inside)
 
 
 def _origin(equation: JaxprEqn) -> str | None:
@@ -139,18 +207,66 @@ def _origin(equation: JaxprEqn) -> str | None:
 
 @functools.cache
 def _origins(function: str, primitive: str, _: bool) -> frozenset[str | None]:
-    """As a trace of the function itself shows them."""
+    """The origins of such calls, as a trace of the function itself shows them."""
     unary = hasattr(jax.nn, function)
     fun, example = getattr(jax.nn if unary else jnp, function), jax.ShapeDtypeStruct((), "float32")
     traced = jax.make_jaxpr(lambda a: fun(a) if unary else fun(a, a))(example)
     return frozenset(_origin(e) for e in equations(traced) if name(e) == primitive)
 
 
-def own_rule(equation: JaxprEqn) -> str | None:
-    """What identifies the rule of a `custom_jvp_call`, if it is JAX's and reads nothing else."""
-    source = equation.params["jvp_jaxpr_fun"].debug_info.func_src_info or ""
-    own = source.partition(" at ")[2].startswith(_SELF_CONTAINED) or calls(equation, "relu")
-    return source if own else None
+def library_rule(equation: JaxprEqn) -> Any:
+    """The rule of a `custom_jvp_call`, if it is one of JAX's or optax's own; or None."""
+    function = _library_function(_origin(equation) or "")
+    if function is None or _is_wrapper(equation):
+        return None
+    if is_object(equation):
+        held = inspect.getclosurevars(inspect.unwrap(params(equation)["jvp_rule"])).nonlocals
+        same = held.get("jvp_fun") is function.jvp
+    else:
+        same = equation.params["jvp_jaxpr_fun"].debug_info.func_src_info == _source(function.jvp)
+    return function.jvp if same else None
+
+
+@functools.lru_cache(256)
+def _library_function(origin: str) -> Any:
+    """The `custom_jvp` that a library defines at this origin, unless it hides an argument."""
+    spaces = [vars(m) for key, m in list(sys.modules.items()) if m and _is_library(key)]
+    home = next((names for names in spaces if f" {names.get('__file__')}:" in origin), {})
+    for function in list(home.values()):
+        if isinstance(function, jax.custom_jvp) and _source(function.fun) == origin:
+            arguments = [*inspect.signature(function.fun).parameters]
+            static = {arguments[place] for place in function.nondiff_argnums}
+            return function if static <= _SHOWN else None
+    return None
+
+
+@functools.cache
+def _source(function: Any) -> str | None:
+    """Where a library's function is defined, in the words of a trace."""
+    return debug_info("", function, (), {}).func_src_info
+
+
+def meaning(equation: JaxprEqn) -> dict[str, Any] | None:
+    """Parameters that determine the equation's values and derivatives, given its primitive.
+
+    It is None if they also depend on a user's Python code, which runs later.
+    """
+    kind, found = name(equation), dict(params(equation))
+    if kind in ("custom_vjp_call", "custom_vmap_call"):
+        return None
+    if kind == "custom_jvp_call":
+        rule = library_rule(equation)
+        return rule and {"jaxpr": called(equation), "rule": rule}
+    if kind == "jit":
+        del found["name"]
+    if not is_object(equation):
+        return found
+    operation = type(equation.params["_prim"])
+    # The policy of a checkpoint decides only what is stored.
+    functions = [key for key, value in found.items() if callable(value) and key != "policy"]
+    if functions or not _is_library(operation.__module__):
+        return None
+    return found | {"operation": operation}
 
 
 def shard_map_options(equation: JaxprEqn) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import memory
+from .._core import compat, memory
 from .._core.arrays import dot
 from .._core.problem import Problem
 from .._methods.parts.base import Report
@@ -58,7 +58,7 @@ def tangents(
         d_x = refused(message, solution.x, causes)
     elif calculus.twice:
         # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
-        d_x = jax.checkpoint(lambda causes: refined(causes).x)(causes)
+        d_x = compat.recomputed(lambda causes: refined(causes).x, causes)
     else:
         d_x = vouched(jnp.asarray(False), jnp.zeros_like(solution.x), causes)
     d_value, _, _, steady = changes(solution, d_problem, d_data)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from .._core import sharding
+from .._core import compat, sharding
 
 
 @jax.custom_jvp
@@ -38,7 +38,7 @@ def refused(message: str, like: Array, causes: Any) -> Array:
     def tangent(causes: Any) -> Array:
         return vouched(_REFUSAL.bind(message=message), jnp.zeros_like(like), causes)
 
-    return jax.checkpoint(tangent)(causes)
+    return compat.recomputed(tangent, causes)
 
 
 def _real_parts(a: Array) -> tuple[Array, ...]:

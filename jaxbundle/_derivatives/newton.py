@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._core import sharding
+from .._core import compat, sharding
 from .._core.arrays import counter, dot, indicator, norm, ratio, select
 from .._core.problem import Problem
 from .._kinks.composite import Composite, Source
@@ -119,7 +119,7 @@ def tangents(
         return vouched(result.success & verified, d_x, causes)
 
     # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
-    d_x = jax.checkpoint(minimizer)(causes)
+    d_x = compat.recomputed(minimizer, causes)
     d_value = changes(rough, causes)[2]
     return Tangents(d_x, d_value, problem.layout.flatten(result.x), result.success)
 

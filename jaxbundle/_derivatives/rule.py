@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._core import sharding
+from .._core import compat, sharding
 from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._oracle.objective import Objective
@@ -30,6 +30,7 @@ def attach(
     def solved(problem: Problem, data: list[Any], result: Result, report: Report) -> Result:
         return result
 
+    @compat.plain_scans()
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
         if refusal is not None:
             raise ValueError(f"this solve cannot be differentiated: {refusal}")

@@ -12,7 +12,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .._core import sharding
+from .._core import compat, sharding
 from .deferral import deferred
 
 T = TypeVar("T")
@@ -30,6 +30,7 @@ def batchable(
         return alone(*leaves)
 
     @run.def_vmap
+    @compat.plain_scans()
     def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[T, Any]:
         def merged(lanes: Sequence[Any], shared: Sequence[Any]) -> list[Any]:
             own, common = iter(lanes), iter(shared)

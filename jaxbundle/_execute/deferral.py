@@ -7,7 +7,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._core import wide
+from .._core import compat, wide
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ def deferred(fun: Callable[..., T], twin: Any, *args: Any) -> T:
     double = wide.is_enabled()
 
     def flat(*leaves: Any) -> list[Any]:
-        with jax.enable_x64(double):
+        with jax.enable_x64(double), compat.plain_scans():
             return jax.tree.leaves(fun(*jax.tree.unflatten(structure, leaves)))
 
     outputs = _DEFERRED.bind(*leaves, fun=flat, types=tuple(twin.jaxpr.out_avals))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
 
+from .._core import compat
 from .._kinks.graph import Graph, Node, Unreadable, Value
 from .._kinks.reading import Loop, Reading, Step, is_sum_of_exps
 from .._kinks.sets import Ball, Set, Simplex, clipped
@@ -100,7 +100,7 @@ class _Tape:
     def _marked(self, kind: str, value: Array, argument: Array) -> Array:
         self.kinds.append(kind)
         self.arguments.append(argument)
-        return checkpoint_name(value, f"{_MARK} {len(self.kinds)}")
+        return compat.named(value, f"{_MARK} {len(self.kinds)}")
 
     def hinge(self, a: Array, b: Array | None = None) -> Array:
         if (key := (id(a), id(b))) not in self._hinges:

@@ -13,8 +13,6 @@ from .._core import compat
 
 # An array that cannot be made an input is compared by its contents, up to this many bytes.
 _SPELLED = 1 << 16
-# These carry rules in Python, which run later.
-_RULED = ("custom_vjp_call", "custom_vmap_call")
 # JAX reuses the jaxprs of its own functions.
 _KNOWN: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
@@ -24,7 +22,7 @@ class _Opaque(Exception):
 
 
 def fingerprint(jaxpr: Jaxpr) -> Hashable | None:
-    """None if the jaxpr does not tell all that it depends on."""
+    """The jaxpr's fingerprint, or None if the jaxpr does not tell all that it depends on."""
     try:
         return _of_jaxpr(jaxpr)
     except _Opaque:
@@ -48,19 +46,9 @@ def _of_jaxpr(jaxpr: Jaxpr) -> Hashable:
 
 
 def _of_params(equation: JaxprEqn) -> Hashable:
-    name, params = equation.primitive.name, dict(equation.params)
-    if name == "custom_jvp_call":
-        if (source := compat.own_rule(equation)) is None:
-            raise _Opaque
-        params["jvp_jaxpr_fun"] = source
-    elif (
-        name in _RULED
-        or compat.is_object(equation)
-        or ("callback" in params and _may_hold_data(params["callback"]))
-    ):
+    params = compat.meaning(equation)
+    if params is None or ("callback" in params and _may_hold_data(params["callback"])):
         raise _Opaque
-    elif name == "jit":
-        del params["name"]
     return tuple((key, _of_param(value)) for key, value in params.items())
 
 

@@ -105,13 +105,13 @@ def apply(equation: JaxprEqn, operands: list[Any], masked: bool = False) -> Sequ
     if compat.calls(equation, "hypot"):  # its rule is NaN at 0
         return call(called, *operands)
     if name in _TRANSPARENT and _needs_rules(equation, masked):
-        if name == "jit":
+        if name in ("jit", "closed_call"):
             return call(called, *operands)
         if name == "shard_map":
             options = compat.shard_map_options(equation)
             return jax.shard_map(lambda *a: tuple(call(params["jaxpr"], *a)), **options)(*operands)
         if compat.is_object(equation):
-            options = {key: compat.params(equation)[key] for key in ("policy", "prevent_cse")}
+            options = {k: value for k, value in compat.params(equation).items() if k != "jaxpr"}
             return jax.checkpoint(functools.partial(call, called), **options)(*operands)
         params = {key: _rewritten(call, value) for key, value in params.items()}
     return bind(equation.primitive, operands, params)

@@ -2,6 +2,8 @@
 
 Without float64, a trace holds a copy in 32 bits of each NumPy array that the function closes over.
 JAX hands out that copy for as long as anything keeps it alive, whatever happens to the original.
+Nothing leads from the copy back to the original but JAX's weak reference, so that is searched for.
+`tests/test_compat.py` fails on a version of JAX where the search does not find it.
 """
 
 import gc

@@ -24,7 +24,7 @@ class Program:
 
     Attributes:
         jaxpr: Its inputs are the data, and then the leaves of the arguments.
-        structure: Of the output.
+        structure: The tree structure of the output.
         reusable: False if it holds what cannot be compared, such as a user's derivative rule,
             which may read data of its own. It then equals only itself, and must not be cached.
     """
@@ -73,6 +73,7 @@ class Function:
         return self.program(self.data, *args)
 
 
+@compat.plain_scans()
 def trace(
     fun: Callable[..., Any], given: list[Any], *examples: Any, kind: type[Program] = Program
 ) -> tuple[Function, Any]:

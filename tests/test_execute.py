@@ -178,3 +178,23 @@ def test_the_same_bits_whatever_ran_before():
     first = solve(1.0)
     assert solve(1e3).success
     jax.tree.map(assert_array_equal, first, solve(1.0))
+
+
+def test_a_constraint_may_divide_integers_by_zero():
+    """The method's own step evaluates the constraint, so it must agree with the compiled oracle."""
+    a, b = jnp.array([5]), jnp.array([0])
+    above = jb.NonlinearConstraint(lambda x: x - a // b, lower=0)
+    result = jb.minimize(lambda x: x, 9.0, convex=True, constraints=above)
+    assert result.success and result.method == "InteriorPoint"
+    assert_allclose(result.x, (a // b)[0], atol=1e-5)
+
+
+def test_a_scan_in_fun_may_stack_random_keys():
+    def samples(key):
+        keys = lax.scan(lambda key, _: tuple(jax.random.split(key)), key, length=5)[1]
+        return jax.vmap(jax.random.normal)(keys)
+
+    key = jax.random.key(0)
+    result = jb.minimize(lambda x, key: jnp.abs(x - samples(key)).sum(), 0.0, (key,), convex=True)
+    assert result.success and result.method == "InteriorPoint"
+    assert_allclose(result.x, np.median(samples(key)), atol=1e-5)

@@ -2,6 +2,10 @@
 
 `translate` gives a Python expression or a function for an equation, or None to leave it to JAX.
 Arrays are never changed in place, and an array without axes is a NumPy scalar.
+
+The results are XLA's, except that floats are rounded differently and that subnormal numbers are not
+flushed to 0. XLA itself leaves open the sign of a sum that is 0, and how far a NaN spreads in a
+Cholesky factor.
 """
 
 import functools
@@ -20,15 +24,13 @@ _EXPRESSIONS = {
     **{"eq": "{0} == {1}", "ne": "{0} != {1}", "lt": "{0} < {1}", "le": "{0} <= {1}"},
     **{"gt": "{0} > {1}", "ge": "{0} >= {1}", "and": "{0} & {1}", "or": "{0} | {1}"},
     **{"xor": "{0} ^ {1}", "not": "~{0}", "neg": "-{0}", "abs": "abs({0})", "square": "{0} * {0}"},
-    **{"max": "np.maximum({0}, {1})", "min": "np.minimum({0}, {1})", "sign": "np.sign({0})"},
-    **{"clamp": "np.minimum(np.maximum({1}, {0}), {2})", "is_finite": "np.isfinite({0})"},
     **{"rsqrt": "1 / np.sqrt({0})", "logistic": "1 / (1 + np.exp(-{0}))"},
     **{n: f"np.{n}({{0}})" for n in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh")},
-    **{"rem": "np.fmod({0}, {1})", "floor": "np.floor({0})"},
+    **{"is_finite": "np.isfinite({0})", "floor": "np.floor({0})"},
 }
 _REDUCTIONS = {
-    **{"reduce_sum": np.add, "reduce_prod": np.multiply, "reduce_max": np.maximum},
-    **{"reduce_min": np.minimum, "reduce_and": np.bitwise_and, "reduce_or": np.bitwise_or},
+    **{"reduce_sum": np.add, "reduce_prod": np.multiply},
+    **{"reduce_and": np.bitwise_and, "reduce_or": np.bitwise_or},
 }
 # BLAS makes about this many multiplications in the time of one between sparse matrices.
 _SPARSE = 300
@@ -64,13 +66,71 @@ def _rule(*names: str) -> Callable[[Any], Any]:
 
 
 def _whole(out: Any) -> str:
-    """What turns an array without axes into a scalar."""
+    """The subscript that turns an array without axes into a scalar."""
     return "" if out.shape else "[()]"
+
+
+def _ordering_zeros(extreme: Callable[..., Any], out: Any) -> Callable[..., Any]:
+    """A maximum or minimum in which -0 is less than 0. NumPy would return either."""
+
+    def exact(*operands: Any) -> Any:
+        found = extreme(*operands)
+        no_zero = np.count_nonzero(found) == found.size if found.ndim else found != 0
+        if no_zero:
+            return found
+        return np.copysign(found, extreme(*[np.copysign(1, a) for a in operands]))
+
+    return exact if out.dtype.kind == "f" else extreme
+
+
+@_rule("max")
+def _maximum(types: Any, out: Any) -> Any:
+    exact = _ordering_zeros(np.maximum, out)
+    # Python compares two scalars several times faster than NumPy does.
+    return exact if out.shape else lambda a, b: a if a > b else b if b > a else exact(a, b)
+
+
+@_rule("min")
+def _minimum(types: Any, out: Any) -> Any:
+    exact = _ordering_zeros(np.minimum, out)
+    return exact if out.shape else lambda a, b: a if a < b else b if b < a else exact(a, b)
+
+
+@_rule("clamp")
+def _clamp(types: Any, out: Any) -> Any:
+    return _ordering_zeros(lambda low, a, high: np.minimum(np.maximum(a, low), high), out)
+
+
+@_rule("reduce_max")
+def _largest(types: Any, out: Any, axes: Any, **_: Any) -> Any:
+    return _ordering_zeros(functools.partial(np.maximum.reduce, axis=axes), out)
+
+
+@_rule("reduce_min")
+def _least(types: Any, out: Any, axes: Any, **_: Any) -> Any:
+    return _ordering_zeros(functools.partial(np.minimum.reduce, axis=axes), out)
+
+
+@_rule("sign")
+def _sign(types: Any, out: Any) -> Any:
+    return "np.copysign(np.sign({0}), {0})" if out.dtype.kind == "f" else "np.sign({0})"
 
 
 @_rule("div")
 def _divide(types: Any, out: Any) -> Any:
-    return "{0} / {1}" if out.dtype.kind == "f" else "({0} - np.fmod({0}, {1})) // {1}"
+    """Integers are rounded toward 0, and division by 0 sets every bit."""
+    if out.dtype.kind == "f":
+        return "{0} / {1}"
+    every_bit = ~out.dtype.type(0)
+    return lambda a, b: np.where(b == 0, every_bit, (a - np.fmod(a, b)) // b)[()]
+
+
+@_rule("rem")
+def _remainder(types: Any, out: Any) -> Any:
+    """The division of an integer by 0 leaves all of it."""
+    if out.dtype.kind == "f":
+        return "np.fmod({0}, {1})"
+    return lambda a, b: np.where(b == 0, a, np.fmod(a, b))[()]
 
 
 @_rule("integer_pow")
@@ -80,7 +140,9 @@ def _integer_power(types: Any, out: Any, y: int) -> Any:
 
 @_rule("pow")
 def _power(types: Any, out: Any) -> Any:
-    return "np.power({0}, {1})" if types[0].dtype == types[1].dtype else None
+    # `np.power` takes a root for the exponent 0.5, which differs at -0 and at minus infinity.
+    same = types[0].dtype == types[1].dtype
+    return f"np.float_power({{0}}, {{1}}).astype(np.{out.dtype})" if same else None
 
 
 @_rule("shift_right_logical")
@@ -90,7 +152,7 @@ def _shift(types: Any, out: Any) -> Any:
 
 @_rule("select_n")
 def _select(types: Any, out: Any) -> Any:
-    if len(types) != 3:
+    if len(types) != 3 or types[0].dtype != bool:
         return None
     return "np.where({0}, {2}, {1})" if types[0].shape else "{2} if {0} else {1}"
 
@@ -128,7 +190,7 @@ def _broadcast(types: Any, out: Any, broadcast_dimensions: Any, **_: Any) -> Any
 
     def broadcast(a: Any) -> Any:
         full = np.empty(shape, dtype)
-        full[...] = a.reshape(aligned)
+        full[...] = a.reshape(aligned) if a.ndim else a
         return full
 
     return broadcast
@@ -230,7 +292,8 @@ def _dot(types: Any, out: Any, dimension_numbers: Any, **_: Any) -> Any:
         groups = [batch[side], *((free, inner[0]), (inner[1], free))[side]]
         shape = [math.prod(aval.shape[k] for k in group) for group in groups]
         order = tuple(int(k) for group in groups for k in group)
-        layouts.append(f"{{{side}}}.transpose({order}).reshape({shape[not batch[side] :]})")
+        moved = "" if order == tuple(range(aval.ndim)) else f".transpose({order})"
+        layouts.append(f"{{{side}}}{moved}.reshape({shape[not batch[side] :]})")
     return f"({layouts[0]} @ {layouts[1]}).reshape({out.shape}){_whole(out)}"
 
 
@@ -241,14 +304,16 @@ def _is_large_gram(equation: JaxprEqn, a: Any, out: Any) -> bool:
 
 
 def _gram(a: Any, _: Any) -> Any:
-    """`a @ a.T`. Incidence matrices and dummy columns are mostly zeros, whatever their type."""
+    """Compute `a @ a.T`. An incidence matrix is mostly zeros, although its type is dense."""
     from scipy.sparse import csr_array  # which JAX depends on
 
     pattern = a != 0
     if np.count_nonzero(pattern) ** 2 * _SPARSE <= a.size**2:
         rows, columns = np.divmod(np.flatnonzero(pattern), a.shape[1])
-        if (np.bincount(columns) ** 2).sum() * _SPARSE <= a.size * len(a):
-            sparse = csr_array((a[rows, columns], (rows, columns)), a.shape)
+        entries = a[rows, columns]
+        cheaper = (np.bincount(columns) ** 2).sum() * _SPARSE <= a.size * len(a)
+        if cheaper and np.isfinite(entries).all():  # 0 times infinity is not 0
+            sparse = csr_array((entries, (rows, columns)), a.shape)
             return (sparse @ sparse.T).toarray()
     return a @ a.T
 

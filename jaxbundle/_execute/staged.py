@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Var
@@ -38,8 +39,9 @@ Code = Callable[..., Sequence[Any]]
 
 
 def staged(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `jax.jit(fun)`, for NumPy arrays. It traces once for each structure of the arguments,
-    whose shapes and dtypes must therefore not change.
+    """This is like `jax.jit(fun)`, for NumPy arrays.
+
+    It traces once for each structure of the arguments, so their shapes and dtypes must not change.
     """
     known: dict[Any, tuple[Code, Any]] = {}
 
@@ -58,9 +60,13 @@ def staged(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def on_host(value: Any) -> Any:
-    """An array as this module holds it. On a CPU that takes no copy."""
-    extended = jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
-    return value if extended else np.asarray(value)[()]
+    """Convert an array to the form that this module holds. On a CPU that takes no copy."""
+    return value if _is_extended(value) else np.asarray(value)[()]
+
+
+def _is_extended(value: Any) -> bool:
+    """Whether NumPy lacks the dtype of this array or type, as it does that of a random key."""
+    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
 
 
 class _Flat:
@@ -113,7 +119,7 @@ class _Flat:
             return self._add(equation.params["branches"][self.constants[operands[0]]], operands[1:])
         outputs: list[Any] = [Var(var.aval) for var in equation.outvars]
         equation = equation.replace(invars=operands, outvars=outputs)
-        if not all(var.aval.size for var in outputs) and len(outputs) == 1 and not equation.effects:
+        if len(outputs) == 1 and _is_empty(outputs[0].aval) and not equation.effects:
             return [self._constant(outputs[0].aval, np.zeros(outputs[0].aval.shape))]
         if (rule := translate(equation)) is None:
             self._equations.append(equation)
@@ -129,6 +135,14 @@ class _Flat:
                 self._equations.append(equation)
             self._known[key] = outputs
         return self._known[key]
+
+
+def _is_array(aval: Any) -> bool:
+    return isinstance(aval, jax.core.ShapedArray)
+
+
+def _is_empty(aval: Any) -> bool:
+    return _is_array(aval) and not aval.size and not _is_extended(aval)
 
 
 @functools.lru_cache(1024)
@@ -170,13 +184,17 @@ def _translated(closed: Any) -> Code:
         spent = [v for v in {*inputs} - flat.constants.keys() if last_use[v] < done]
         lines.extend(f"    del {names[var]}" for var in spent if var.aval.size > _KEPT)
 
+    # A mutable array cannot leave the compiled code that makes it.
+    mutable = not all(_is_array(var.aval) for e in flat.equations for var in e.outvars)
     done = 0
-    for control, group in itertools.groupby(flat.equations, _is_control):
+    for control, group in itertools.groupby(
+        flat.equations, lambda e: _is_control(e) and not mutable
+    ):
         equations = list(group)
-        large = not control and _are_large(equations)
-        for part in [equations] if large else [[equation] for equation in equations]:
+        together = mutable or (not control and _are_large(equations))
+        for part in [equations] if together else [[equation] for equation in equations]:
             done += len(part)
-            rule = None if large else _control(part[0]) if control else translate(part[0])
+            rule = None if together else _control(part[0]) if control else translate(part[0])
             if rule is not None:
                 emit(rule, part[0].invars, part[0].outvars, part[0].primitive.multiple_results)
                 continue
@@ -269,6 +287,9 @@ def _scan(equation: JaxprEqn) -> Code | None:
     few = length * len(equations) <= _COLD_OPERATIONS and not _are_large(equations)
     if not length or not (few or length * _work(params["jaxpr"]) > _BETWEEN_SIGNALS):
         return None
+    stacks = [
+        jnp.stack if _is_extended(var.aval) else np.stack for var in equation.outvars[carried:]
+    ]
     order = slice(None, None, -1 if params["reverse"] else 1)
 
     def loop(*operands: Any) -> Sequence[Any]:
@@ -278,6 +299,7 @@ def _scan(equation: JaxprEqn) -> Code | None:
             outputs = body(*held, *carry, *(a[k] for a in operands[constants + carried :]))
             carry = tuple(outputs[:carried])
             slices.append(outputs[carried:])
-        return [*carry, *(np.stack(stack[order]) for stack in zip(*slices, strict=True))]
+        columns = zip(*slices[order], strict=True)
+        return [*carry, *(stack(column) for stack, column in zip(stacks, columns, strict=True))]
 
     return loop

@@ -191,6 +191,16 @@ def test_a_batch_of_derivatives_goes_through_a_scan(method, era):
 
 
 @only_in_the_future
+def test_a_batch_can_be_lowered_for_a_gpu(era):
+    """Its lanes in step are traced only then."""
+
+    def solve(target):
+        return jb.minimize(running_error, np.zeros(3), (target,), method=jb.ProximalBundle()).x
+
+    assert jax.jit(jax.vmap(solve)).trace(np.ones((2, 3))).lower(lowering_platforms=("cuda",))
+
+
+@only_in_the_future
 def test_an_optimizer_can_be_batched(era):
     def step(x):
         optimizer = jb.as_optax(bounds=(-5, 5))

@@ -130,7 +130,7 @@ def _remainder(types: Any, out: Any) -> Any:
     """The division of an integer by 0 leaves all of it."""
     if out.dtype.kind == "f":
         return "np.fmod({0}, {1})"
-    return lambda a, b: np.where(b == 0, a, np.fmod(a, b))[()]
+    return f"np.where({{1}} == 0, {{0}}, np.fmod({{0}}, {{1}})){_whole(out)}"
 
 
 @_rule("integer_pow")

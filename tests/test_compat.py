@@ -186,7 +186,8 @@ def test_a_batch_of_derivatives_goes_through_a_scan(method, era):
     def middle(target):
         return jb.minimize(running_error, np.zeros(3), (target,), method=method, convex=True).x[1]
 
-    slopes = jax.jit(jax.vmap(jax.grad(middle)))(np.stack([TARGET, -TARGET]))
+    # The inner `jit` puts off the rules for `grad` and `vmap` until `minimize` has returned.
+    slopes = jax.jit(jax.vmap(jax.grad(jax.jit(middle))))(np.stack([TARGET, -TARGET]))
     assert_allclose(slopes, [[0, 1, 0]] * 2, atol=1e-5)
 
 

@@ -16,7 +16,7 @@ from ._methods.semismooth_newton import SemismoothNewton
 from ._methods.subgradient import Subgradient
 from ._methods.variable_metric import VariableMetricBundle
 from ._minimax import minimax
-from ._minimize import minimize
+from ._minimize import explain, minimize
 from ._optax import as_optax, best_params
 from ._oracle.autodiff import value_and_subgrad
 from ._oracle.supplied import oracle
@@ -45,6 +45,7 @@ __all__ = [
     "VariableMetricBundle",
     "as_optax",
     "best_params",
+    "explain",
     "minimax",
     "minimize",
     "moreau_envelope",

@@ -1,6 +1,7 @@
 """The entry: check the arguments, trace the functions, and launch the solve."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,9 @@ from ._core import compat
 from ._core.variables import Layout, as_arrays
 from ._methods.parts.base import Method, check_choice, check_count, check_real
 from ._result import Result
-from ._run import choice, relay
-from ._run.call import read
-from ._run.plan import Inputs, Plan
+from ._run import choice, explanation, relay
+from ._run.call import Call, read
+from ._run.plan import Inputs, Plan, source
 
 
 @compat.plain_scans()
@@ -72,6 +73,58 @@ def minimize(
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [3.0, 3.0])
     """
+    call, free, limit = _checked_call(**locals())
+    legs = choice.choose(call, source(call.objective.traced), free, resume).legs
+    result = relay.run(call, legs, limit, resume, bool(progress))
+    if (found := result.multipliers) is None:
+        return result
+    ordered = _constraints.in_order(constraints, found.constraints)
+    return dataclasses.replace(result, multipliers=found._replace(constraints=ordered))
+
+
+@compat.plain_scans()
+def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> str:
+    """Say how `minimize` would treat this problem, without solving it.
+
+    The text gives the sizes, the kinks that were found, whether `fun` is shown to be convex, and
+    the methods in order. For each better method that is passed over it says why, where in your
+    code, and what to write instead. It is for people to read, and its wording may change.
+
+    Args:
+        fun: The function, as for `minimize`.
+        x0: The start, as for `minimize`.
+        args: Further arguments of `fun`.
+        **options: Any keywords of `minimize`.
+
+    >>> import jax.numpy as jnp
+    >>> "InteriorPoint" in explain(lambda x: jnp.abs(x - 3).sum(), [0, 0], convex=True)
+    True
+    """
+    arguments = inspect.signature(minimize).bind(fun, x0, args, **options)
+    arguments.apply_defaults()
+    call, free, _ = _checked_call(**arguments.arguments)
+    return explanation.of(call, free, options.get("resume"))
+
+
+def _checked_call(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    method: Method | None,
+    convex: bool,
+    bounds: Any,
+    constraints: Any,
+    tol: float | Array | None,
+    max_evals: int | None,
+    has_aux: bool,
+    recover_primal: bool,
+    sum_terms: bool,
+    history: bool | str,
+    progress: bool,
+    resume: dict[str, Any] | None,
+) -> tuple[Call, bool, int]:
+    """The traced call, whether the default is free to choose the method, and the cap on calls."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, not a {type(fun).__name__}")
     for name, flag in [
@@ -121,11 +174,7 @@ def minimize(
         recover_primal=bool(recover_primal),
         most_groups=method._most_groups(layout.size) if sum_terms else 0,
     )
-    result = relay.run(call, choice.legs(call, free, resume), limit, resume, bool(progress))
-    if (found := result.multipliers) is None:
-        return result
-    ordered = _constraints.in_order(constraints, found.constraints)
-    return dataclasses.replace(result, multipliers=found._replace(constraints=ordered))
+    return call, free, limit
 
 
 def check_flag(name: str, value: Any) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ._core.stored import stored
+from ._core.tracing import is_concrete
 from ._status import MESSAGES, Status
 
 
@@ -91,7 +92,7 @@ class Result:
             lines.append(f"method={self.method!r}")
         with np.printoptions(threshold=12, edgeitems=3, linewidth=88):
             lines += [f"{name}={jax.tree.map(_Shown, getattr(self, name))!r}" for name in names]
-        if _is_concrete(self.status) and self.status.ndim == 0 and not self.success:
+        if is_concrete(self.status) and self.status.ndim == 0 and not self.success:
             lines.append(f"message={self.message!r}")
         return (
             "Result(\n"
@@ -100,22 +101,16 @@ class Result:
         )
 
 
-def _is_concrete(value: Any) -> bool:
-    if isinstance(value, jax.Array):
-        return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
-    return isinstance(value, np.ndarray | np.generic)
-
-
 class _Shown:
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __repr__(self) -> str:
-        return str(np.asarray(self.value)) if _is_concrete(self.value) else repr(self.value)
+        return str(np.asarray(self.value)) if is_concrete(self.value) else repr(self.value)
 
 
 def _describe_status(status: Any) -> str:
-    if not _is_concrete(status) or not np.isin(status, list(Status)).all():
+    if not is_concrete(status) or not np.isin(status, list(Status)).all():
         return repr(status)
     if status.ndim == 0:
         return Status(int(status)).name

@@ -372,15 +372,15 @@ def test_float64_inside_float32_in_any_order_of_transformations():
 def test_outside_jit_only_the_oracle_is_compiled():
     x0, rules = np.zeros(6), Linear(A[:5], -1, 1)
     with compilations() as names:
-        assert jb.minimize(lambda x: misfit(2 * x), x0, constraints=rules, bounds=(0, 1)).success
-    assert names == ["jit(ask)"]
+        result = jb.minimize(lambda x: misfit(2 * x), x0, constraints=rules, bounds=(0, 1))
+    assert result.success and names == ["jit(ask)"]
 
 
 @pytest.mark.parametrize(
     ("fun", "size", "reason"),
     [
         (jb.oracle(lambda x: (x @ x, 2 * x)), 4, "oracle"),
-        (lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc"), 4, "SingularValues"),
+        (lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc"), 4, "singular values"),
         (lambda x: jnp.where(x > 1, x, x**2).sum(), 4, "branch"),
         (lambda x: jnp.where(x == 0, 1, x**2).sum(), 4, "compares"),
         (lambda x: jnp.abs(jnp.diff(x)).sum(), 10**6, "GB"),

@@ -12,8 +12,8 @@ from jax.experimental.sparse import BCOO
 from benchmarks.composed import ROWS, TERMS
 from jaxbundle._kinks import sets
 from jaxbundle._kinks.composite import Composite, Source
+from jaxbundle._kinks.graph import Unreadable
 from jaxbundle._kinks.permutahedron import Permutahedron
-from jaxbundle._kinks.reading import Unreadable
 from jaxbundle._newton import diagonal, duals
 from jaxbundle._oracle.program import trace
 
@@ -79,7 +79,7 @@ def read(fun):
 def test_a_spelling_is_smoothed_from_below(name):
     fun, composite = SPELLINGS[name], read(SPELLINGS[name])
     reading = composite.source.reading
-    assert reading.kinks > 0 and not reading.branches and reading.classified
+    assert reading.kinks > 0 and not reading.hidden and reading.classified
 
     @jax.jit
     def at(z, width):
@@ -169,7 +169,7 @@ def test_a_tangent_is_no_cut_where_a_piece_is_concave():
 
 
 def test_hidden_kinks_are_noticed():
-    assert read(lambda z: z[jnp.argmax(z)]).source.reading.branches
+    assert read(lambda z: z[jnp.argmax(z)]).source.reading.hidden
 
 
 def test_a_custom_vjp_is_unreadable():

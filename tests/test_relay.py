@@ -1,5 +1,6 @@
 """One method after another: the state that they share, and JAX's guards around them."""
 
+import collections
 import functools
 import pickle
 import signal
@@ -136,14 +137,21 @@ def test_the_default_runs_on_any_function(fun):
     assert jb.minimize(fun, x0, convex=True, max_evals=12).fun < fun(x0)
 
 
-def test_the_default_finds_out_that_a_method_cannot_run(monkeypatch):
+@pytest.mark.parametrize(
+    "place", ["jaxbundle.InteriorPoint._prepare", "jaxbundle._interior.lifting.marked"]
+)
+def test_an_internal_error_changes_the_method_only_with_a_warning(monkeypatch, place):
     def broken(*_):
         raise NotImplementedError("no rule")
 
-    monkeypatch.setattr(jb.InteriorPoint, "_prepare", broken)
+    monkeypatch.setattr(place, broken)
+    monkeypatch.setattr("jaxbundle._execute.cache._ENTRIES", collections.OrderedDict())
     solve = functools.partial(jb.minimize, lambda x: jnp.cosh(x - 1).max(), np.zeros(3))
-    result = solve()
-    assert result.success and first_method(result) == "ProximalBundle"
+    with pytest.raises(RuntimeWarning, match="no rule"):  # as our settings of pytest make it
+        solve()
+    with pytest.warns(RuntimeWarning, match="passes over InteriorPoint"):
+        result = solve()
+    assert result.success and result.method == first_method(result) == "ProximalBundle"
     with pytest.raises(ValueError, match=r"InteriorPoint cannot .*no rule"):
         solve(method=jb.InteriorPoint())
 

@@ -18,21 +18,10 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
-from .._core import compat
+from .._core import compat, operations
 from .._core.arrays import LIBRARY
 
 ENABLED = os.environ.get("JAXBUNDLE_FUSION") != "0"
-_PLAIN = frozenset(
-    """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call custom_vjp_call div dot_general dynamic_slice
-    dynamic_update_slice empty empty2 eq exp expm1 floor gather ge gt integer_pow iota is_finite jit
-    le log log1p logistic lt max min mul name ne neg not or pad platform_index pow pvary reduce_and
-    reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem reshape reshard rev
-    rsqrt scan select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze
-    stack stop_gradient sub tanh transpose unstack while with_float64 xor
-    """.split()  # noqa: SIM905
-)
 _DTYPES = frozenset(["bool", "int32", "int64", "uint32", "float32", "float64"])
 # Beyond this size of a matrix, dispatch is no longer the cost.
 _LARGEST = 160_000
@@ -41,7 +30,7 @@ _LARGEST = 160_000
 def _plain(equation: JaxprEqn) -> bool:
     name = compat.name(equation)
     avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if name not in _PLAIN or any(str(a.dtype) not in _DTYPES for a in avals):
+    if not operations.row(name).fusible or any(str(a.dtype) not in _DTYPES for a in avals):
         return False
     if name == "dot_general":
         (inner, _), (batch, _) = equation.params["dimension_numbers"]

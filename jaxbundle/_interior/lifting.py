@@ -12,20 +12,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._kinks import convexity
+from .._core.arrays import noise
+from .._core.tracing import is_concrete
+from .._execute.staged import staged
+from .._kinks import convexity, graph
 from .._kinks.composite import Source
-from .._kinks.graph import Graph, Value
-from .._kinks.obstacles import unless_unreadable
-from .._kinks.reading import Reading
-from .._oracle.program import Program
+from .._kinks.graph import Arrays, Node, Unreadable, Value
+from .._kinks.obstacles import as_failure
+from .._kinks.sets import huge
 from . import precision
 from .marking import Mark, is_mark, marked
 from .structure import Structure
 
 # An entry that is reached by an index takes the time of this many in a dense product.
-_INDEXED, _SCATTERED = ("gather", "scatter-add", "bcoo_dot_general"), 10
+_SCATTERED = 10
 
 
 class Group(NamedTuple):
@@ -46,10 +49,10 @@ class Values(NamedTuple):
 
 
 def of(source: Source) -> "Lifted":
-    """It raises `Unreadable`, with the reason."""
+    """The lifted form of an objective. If it has none, this raises `Unreadable`."""
     if "lifted" not in vars(source):  # kept with the source, and so shared by equal programs
-        with unless_unreadable():
-            vars(source)["lifted"] = Lifted(source.program)
+        with as_failure():
+            vars(source)["lifted"] = Lifted(source)
     return vars(source)["lifted"]
 
 
@@ -59,23 +62,21 @@ class Lifted:
     Attributes:
         size: The number of variables, of which x has the first.
         groups: The members of each group: a mark, or the value of a constraint, and which part.
-        is_convex: Whether the function is spelled as a convex one.
-        degree: Of the Lagrangian as a polynomial: 1, 2, or infinite.
+        is_convex: Whether the function is convex if its data have the likely signs.
+        has_convex_constraints: The same for the constraints. `proves_convex_constraints` is sure.
+        degree: The degree of the Lagrangian as a polynomial: 1, 2, or infinite.
     """
 
-    def __init__(self, program: Program) -> None:
-        jaxpr, structure = program.jaxpr, program.structure
-        places = structure.unflatten(range(structure.num_leaves))
-        self._sides = places.get("gaps", [])
-        self._places = [places["value"], *jax.tree.leaves(self._sides)]
-        self._jaxpr, self._varying = jaxpr, [False] * (len(jaxpr.invars) - 1) + [True]
-        self.reading = Reading(jaxpr, self._varying, self._places)
-        self.is_convex, *convex = convexity.of_outputs(self.reading)
-        self.has_convex_constraints = all(convex)
-        self._graph, marks = marked(self.reading)
-        self._value, *self.gaps = self._graph.outputs[: len(self._places)]
-        self._nodes = precision.needed(self._graph, self._graph.outputs)
-        self.structure = found = Structure(self._graph.inputs[-1], self._nodes, self._graph.outputs)
+    def __init__(self, source: Source) -> None:
+        self.reading, self._sides = source.convex_reading, source.outputs.get("gaps", [])
+        guessed = convexity.Analysis(self.reading, convexity.Guess())
+        self.is_convex = guessed.are_convex(self.reading.outputs[:1])
+        self.has_convex_constraints = guessed.are_convex(self.reading.outputs[1:])
+        self._graph, marks, self._meetings = marked(self.reading)
+        self._value, *self.gaps = self._graph.outputs[: len(self.reading.outputs)]
+        outputs = [value for value in self._graph.outputs if value not in self._meetings]
+        self._nodes = self._graph.needed(outputs)
+        self.structure = found = Structure(self._graph.inputs[-1], self._nodes, outputs)
 
         others = [*self.gaps, *(mark.argument for mark in marks if mark.kind != "free")]
         nested = found.bent.union(*(found.of(value).marks for value in others))
@@ -90,13 +91,54 @@ class Lifted:
         if not all(group.affine for group in self.groups):
             self.degree = math.inf
 
+    def proves_convex_constraints(self, data: Sequence[Any]) -> Array:
+        """Whether each factor in the constraints has the sign that makes them convex."""
+        proof = convexity.Proof(self.reading, data, precision.bound)
+        analysis = convexity.Analysis(self.reading, proof)
+        return jnp.asarray(analysis.are_convex(self.reading.outputs[1:]))
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether it holds a function in pieces, which is smooth only for suitable data."""
+        return bool(self._meetings)
+
+    def pieces_meet(self, data: Sequence[Any]) -> Array:
+        """Whether all such pieces meet with one slope. If not, `exact` is NaN."""
+        return functools.reduce(jnp.logical_and, self._meet(dict(enumerate(data))), jnp.array(True))
+
+    def _meet(self, data: dict[int, Any]) -> list[Array]:
+        arrays = Arrays({self._graph.inputs[place]: array for place, array in data.items()})
+        graph.evaluate(self._graph.needed(self._meetings), arrays, precision.bound)
+        return [arrays[meeting] for meeting in self._meetings]
+
+    @functools.cached_property
+    def _meeting_test(self) -> tuple[list[int], Any]:
+        """The places of the data that `_meet` reads, and its code for the host."""
+        read = {value for node in self._graph.needed(self._meetings) for value in node.inputs}
+        return [k for k, value in enumerate(self._graph.inputs) if value in read], staged(
+            self._meet
+        )
+
+    def check_pieces(self, data: Sequence[Any]) -> None:
+        """Raise `Unreadable` if the data are at hand, and show pieces that do not meet."""
+        places, test = self._meeting_test
+        if not self.has_pieces or not all(is_concrete(data[place]) for place in places):
+            return
+        with jax.core.eval_context(), jax.transfer_guard("allow"):
+            meet = test({place: np.asarray(data[place]) for place in places})
+        for node, met in zip(self._meetings.values(), meet, strict=True):
+            if not met:
+                reason = "it has a branch whose sides do not join into one convex or concave curve"
+                advice = "Give both sides one value and one slope there, or write jnp.maximum."
+                raise Unreadable(reason, node, advice)
+
     @property
     def work(self) -> int:
         """The entries that one evaluation reads, as if they were all read in order."""
         return sum(
-            getattr(value.aval, "size", 0) * (_SCATTERED if step.node.name in _INDEXED else 1)
+            getattr(value.aval, "size", 0) * (_SCATTERED if step.node.row.indexed else 1)
             for step in self.reading.all_steps()
-            for value in step.operands
+            for value in step.inputs
         )
 
     @property
@@ -104,9 +146,9 @@ class Lifted:
         return [self._graph.inputs[-1], *(mark.value for mark in self._own)]
 
     def _add(self, kind: str, count: int, flat: bool, value: Value | None, member: Any) -> None:
-        facts = self.structure.of(value or self._graph.inputs[-1])
-        picks = facts.picks and not count and member[1] != "above"
-        group = Group(kind, count, flat, picks, facts.degree <= 1)
+        dependence = self.structure.of(value or self._graph.inputs[-1])
+        picks = dependence.picks and not count and member[1] != "above"
+        group = Group(kind, count, flat, picks, dependence.degree <= 1)
         self.groups.setdefault(group, []).append(member)
 
     def _add_kink(self, mark: Mark, flat: bool) -> None:
@@ -150,37 +192,64 @@ class Lifted:
             extra |= _spread([mark.value for mark, _ in self.groups[group]], array)
         for inner, array in zip(found.inner.values(), shifts or (), strict=False):
             moved |= _spread(inner, array)
-        values = dict(zip(self._graph.inputs, [*data, given[self._sources[0]]], strict=True))
-        read = precision.reader(values)
+        arrays = Arrays(zip(self._graph.inputs, [*data, given[self._sources[0]]], strict=True))
 
         def twin(value: Value) -> Any:
-            return read(value) + moved[value] if value in moved else twins.get(value, read(value))
+            array = arrays[value]
+            return array + moved[value] if value in moved else twins.get(value, array)
 
-        for node in self._nodes:
+        def apply(node: Node, operands: list[Any]) -> Sequence[Any]:
             first = node.outputs[0]
-            operands = map(twin if found.of(first).degree > 1 else read, node.inputs)
-            if not is_mark(node):
-                values.update(
-                    zip(node.outputs, precision.apply(node, [*operands], real), strict=True)
-                )
-            elif first in given:
-                values[first] = given[first]
-            else:
-                values[first] = lax.stop_gradient(precision.cast(next(operands), real))
-                values[first] += extra.get(first, 0)
-            facts = found.of(first)
-            if facts.degree == 1 and facts.base in moved and facts.base is not first:
+            if is_mark(node):
+                held = lax.stop_gradient(precision.cast(operands[0], real))
+                return [given[first] if first in given else held + extra.get(first, 0)]
+            degree, _, base, _ = found.of(first)
+            if degree == 1 and base in moved and base is not first:
                 twins[first] = precision.apply(node, [*map(twin, node.inputs)], real)[0]
+            return precision.apply(
+                node, [*map(twin, node.inputs)] if degree > 1 else operands, real
+            )
 
         def get(value: Value) -> Array:
-            return precision.cast(read(value), real)
+            return precision.cast(arrays[value], real)
 
+        graph.evaluate(self._nodes, arrays, apply)
         return Values(
             get(self._value),
             [self._joined(group, get) for group in self.groups],
             {picks: _flat(map(get, values)) for picks, values in found.inner.items()},
             _flat(map(get, self._sources)),
         )
+
+    def masked(self, data: Sequence[Any], real: Any) -> list[Array]:
+        """For each group, the entries of its argument that the data put out of reach for all x.
+
+        Such an entry is infinite, or so far below 0 that rounding hides what x adds to it.
+        """
+        if not self.groups:
+            return []
+        far = huge(self._graph.inputs[-1].aval)
+        point = noise((self.size,), 0, real)
+        each = zip(self.groups, *(self._offsets(data, k * point) for k in range(2)), strict=True)
+        return [
+            (jnp.isinf(u) if group.kind == "hinge" else jnp.isneginf(u))
+            | ((u <= -far) & (u == other) & group.affine & (group.kind != "norm"))
+            for group, u, other in each
+        ]
+
+    def _offsets(self, data: Sequence[Any], variables: Array) -> list[Array]:
+        """The arguments of the groups, with 1 for each nonlinear term. Only data are infinite."""
+        given, real = _spread(self._sources, variables), variables.dtype
+
+        def apply(node: Node, operands: list[Any]) -> Sequence[Any]:
+            if is_mark(node) or node in self.structure.nonlinear:
+                ones = (precision.cast(jnp.ones(v.shape, v.aval.dtype), real) for v in node.outputs)
+                return [given.get(*pair) for pair in zip(node.outputs, ones, strict=True)]
+            return precision.apply(node, operands, real)
+
+        arrays = Arrays(zip(self._graph.inputs, [*data, given[self._sources[0]]], strict=True))
+        graph.evaluate(self._nodes, arrays, apply)
+        return [self._joined(g, lambda v: precision.cast(arrays[v], real)) for g in self.groups]
 
     def _joined(self, group: Group, get: Any) -> Array:
         def argument(member: Any, part: str) -> Array:
@@ -196,8 +265,7 @@ class Lifted:
 
     @property
     def constraint_shapes(self) -> list[tuple[int, ...]]:
-        places = [jax.tree.leaves(sides)[0] for sides in self._sides]
-        return [self._jaxpr.outvars[place].aval.shape for place in places]
+        return [jax.tree.leaves(sides)[0].shape for sides in self._sides]
 
     def of_constraints(self, arrays: list[Array]) -> list[Array]:
         """The multipliers of each nonlinear constraint, from those of each group's argument."""
@@ -217,14 +285,11 @@ class Lifted:
             for below, above in sides
         ]
 
-    @functools.cached_property
-    def _plain(self) -> Graph:
-        return Graph(self._jaxpr, self._varying)
-
     def exact(self, data: Sequence[Any], x: Array) -> tuple[Array, Array]:
         """The function itself at x, and the largest violation of its nonlinear constraints."""
-        outputs = [self._plain.outputs[place] for place in self._places]
-        value, *gaps = precision.evaluate(self._plain, [*data, x], outputs, x.dtype)
+        reading = self.reading
+        value, *gaps = precision.evaluate(reading.graph, [*data, x], reading.outputs, x.dtype)
+        value = jnp.where(self.pieces_meet(data), value, jnp.nan) if self.has_pieces else value
         return value, functools.reduce(jnp.maximum, [gap.max(initial=0) for gap in gaps], 0 * x[0])
 
 

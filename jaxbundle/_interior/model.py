@@ -17,7 +17,6 @@ from jax import Array
 
 from .._core.arrays import diagonal
 from .._core.problem import Problem
-from .._kinks.sets import huge
 from . import matrices
 from .cones import Lorentz, Orthant, across
 from .lifting import Group, Lifted
@@ -76,6 +75,7 @@ class Constants(NamedTuple):
     curvature: Any  # if it is constant
     pieces: Array  # the number of live ones, with one for each norm
     convex: Array  # false if a weight or that curvature says otherwise
+    convex_constraints: Array  # proved for these data
 
 
 class Expansion(NamedTuple):
@@ -190,13 +190,13 @@ def weights(lifted: Lifted, data: list[Any], v: Array) -> dict[Group, Array]:
 def constants(problem: Problem, lifted: Lifted, data: list[Any], x: Array) -> Constants:
     """`x` is any point in the precision of the method."""
     _, arguments, _, v = lifted(data, x)
-    found, blocks, convex = weights(lifted, data, v), [], jnp.asarray(True)
+    found, blocks, convex = weights(lifted, data, v), [], lifted.pieces_meet(data)
+    masked = lifted.masked(data, v.dtype)
     for place, (group, u) in enumerate(zip(lifted.groups, arguments, strict=True)):
         signs = {"hinge": (1, 0), "inequality": (1,)}.get(group.kind, ())
         cone, weight = Lorentz() if group.kind == "norm" else Orthant(), found.get(group)
         # NaN is missing data if it has no weight, and an infinite piece masks itself or its rival.
-        far = huge(problem.x0) if group.affine else jnp.inf
-        live = ~((-jnp.abs(u) if group.kind == "hinge" and group.affine else u) <= -far)
+        live = ~masked[place]
         if weight is not None:
             convex &= (weight >= 0).all()
             live &= (weight > 0) if signs else (weight > 0)[None]
@@ -211,7 +211,8 @@ def constants(problem: Problem, lifted: Lifted, data: list[Any], x: Array) -> Co
     curvature = _curvature(lifted, data, v, []) if lifted.degree <= 2 else None
     if curvature is not None and curvature[1] is not None and not problem.convex:
         convex &= matrices.is_semidefinite(curvature[1])
-    return Constants(blocks, inner, curvature, _count(blocks, v[0]), convex)
+    proved = lifted.proves_convex_constraints(data)
+    return Constants(blocks, inner, curvature, _count(blocks, v[0]), convex, proved)
 
 
 def _count(blocks: list[Block], like: Array) -> Array:

@@ -1,6 +1,7 @@
 """Evaluate a traced program in another precision than it was traced in."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from .._core import compat, sharding, wide
 from .._core.problem import Problem
-from .._kinks.graph import Graph, Node, Value
+from .._kinks import graph as graphs
+from .._kinks.graph import Arrays, Graph, Node, Value
 
 _DTYPES = ("new_dtype", "preferred_element_type", "out_dtype")
 _SHARDINGS = ("sharding", "out_sharding")
@@ -59,8 +61,11 @@ def apply(node: Node, operands: Sequence[Any], real: Any) -> Sequence[Any]:
     if not node.varies:
         return bound(node, operands)
     operands = [cast(operand, real) for operand in operands]
+    # The derivative rules of these were traced in the old precision.
     if node.name in ("logaddexp", "hypot"):
         return [getattr(jnp, node.name)(*operands)]
+    if node.name in ("xlogy", "xlog1py"):
+        return [getattr(jax.scipy.special, node.name)(*operands)]
 
     def retyped(param: Any) -> Any:
         if isinstance(param, tuple) and any(map(compat.is_jaxpr, param)):
@@ -74,7 +79,8 @@ def apply(node: Node, operands: Sequence[Any], real: Any) -> Sequence[Any]:
         closed = jax.make_jaxpr(lambda *a: evaluate(graph, a, graph.outputs, real))(*types)
         return closed if compat.is_closed(param) else compat.bare(closed)
 
-    params = {k: _like(v, real) if k in _DTYPES else retyped(v) for k, v in node.params.items()}
+    given = node.equation.params
+    params = {k: _like(v, real) if k in _DTYPES else retyped(v) for k, v in given.items()}
     return bound(node, operands, params)
 
 
@@ -82,7 +88,9 @@ def bound(node: Node, operands: Sequence[Any], params: Any = None) -> Sequence[A
     """The node's outputs, for arrays that are whole on each device, like the method's matrices."""
     if node.name in ("reshard", "sharding_constraint"):
         return operands
-    params = {k: None if k in _SHARDINGS else v for k, v in (params or node.params).items()}
+    params = {
+        k: None if k in _SHARDINGS else v for k, v in (params or node.equation.params).items()
+    }
     return compat.bind(node.equation.primitive, list(operands), params)
 
 
@@ -93,22 +101,8 @@ def plain(aval: Any, real: Any = None) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, _like(aval.dtype, real))
 
 
-def needed(graph: Graph, outputs: Sequence[Value]) -> list[Node]:
-    """The nodes on which the outputs depend, in order."""
-    wanted, nodes = set(outputs), []
-    for node in reversed(graph.nodes):
-        if not wanted.isdisjoint(node.outputs):
-            wanted.update(node.inputs)
-            nodes.append(node)
-    return nodes[::-1]
-
-
-def reader(values: dict[Value, Any]) -> Callable[[Value], Any]:
-    return lambda value: values.get(value, value.constant)
-
-
 def evaluate(graph: Graph, inputs: Sequence[Any], outputs: Sequence[Value], real: Any) -> list[Any]:
-    read = reader(values := dict(zip(graph.inputs, inputs, strict=True)))
-    for node in needed(graph, outputs):
-        values.update(zip(node.outputs, apply(node, [*map(read, node.inputs)], real), strict=True))
-    return [cast(read(output), real) for output in outputs]
+    """These values of the graph, computed in the precision `real`."""
+    arrays = Arrays(zip(graph.inputs, inputs, strict=True))
+    graphs.evaluate(graph.needed(outputs), arrays, functools.partial(apply, real=real))
+    return [cast(arrays[output], real) for output in outputs]

@@ -3,23 +3,13 @@
 import math
 from typing import NamedTuple
 
+from .._core.operations import LINEAR
 from .._kinks import curvature
 from .._kinks.graph import Node, Value
-from .._oracle.kinks import CURVED
-from .marking import is_mark
-
-_ELEMENTWISE = {
-    *CURVED,
-    *("add", "add_any", "sub", "neg", "abs", "max", "min", "select_n", "convert_element_type"),
-    *("copy", "stop_gradient"),
-}
-_MOVES = {
-    *("reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "rev", "split", "unstack"),
-    *("concatenate", "stack", "pad", "gather", "dynamic_slice", "reshard", "sharding_constraint"),
-}
+from .marking import is_in_pieces, is_mark
 
 
-class Facts(NamedTuple):
+class Dependence(NamedTuple):
     degree: float = 0  # as a polynomial in the variables and the marked values
     marks: frozenset[Value] = frozenset()  # that it takes in, not counting those behind others
     base: Value | None = None  # the affine value of which it is an elementwise function
@@ -27,9 +17,10 @@ class Facts(NamedTuple):
 
 
 class Structure:
-    """Facts about each value.
+    """How each value depends on the variables.
 
     Attributes:
+        nonlinear: The nodes that are not linear in what varies.
         bent: The marked values that pass through something nonlinear.
         coupled: Whether a nonlinear operation joins different entries.
         inner: If none does, the affine values in whose entries the Hessian is diagonal. They are
@@ -37,9 +28,10 @@ class Structure:
     """
 
     def __init__(self, x: Value, nodes: list[Node], outputs: list[Value]) -> None:
-        self._facts = {x: Facts(1, frozenset(), x, True)}
+        self._dependence = {x: Dependence(1, frozenset(), x, True)}
         self.bent: frozenset[Value] = frozenset()
         self.coupled = False
+        self.nonlinear: set[Node] = set()
         # What only gives a marked value its number is no part of the smooth problem.
         used = set(outputs)
         for node in reversed(nodes):
@@ -47,42 +39,47 @@ class Structure:
                 used.update(value for value in node.inputs if value.inexact)
         bases: dict[Value | None, None] = {}
         for node in nodes:
-            varying = [self._facts[value] for value in node.inputs if value in self._facts]
+            varying = [
+                self._dependence[value] for value in node.inputs if value in self._dependence
+            ]
             if is_mark(node):
                 (mark,) = node.outputs
-                self._facts[mark] = Facts(1, frozenset([mark]), mark, True)
+                self._dependence[mark] = Dependence(1, frozenset([mark]), mark, True)
             elif varying and not used.isdisjoint(node.outputs):
                 bases.update(dict.fromkeys(self._add(node, varying)))
         self.inner: dict[bool, list[Value]] = {}
         for base in () if self.coupled else filter(None, bases):
             self.inner.setdefault(self.of(base).picks, []).append(base)
 
-    def of(self, value: Value) -> Facts:
-        return self._facts.get(value, Facts())
+    def of(self, value: Value) -> Dependence:
+        return self._dependence.get(value, Dependence())
 
-    def _add(self, node: Node, varying: list[Facts]) -> list[Value | None]:
+    def _add(self, node: Node, varying: list[Dependence]) -> list[Value | None]:
         """Note the node's outputs, and return the base of what it bends."""
-        first, marks = varying[0], frozenset().union(*(facts.marks for facts in varying))
-        shapes = {value.shape for value in node.inputs if value in self._facts}
-        alike = first.base is not None and all(facts.base is first.base for facts in varying)
-        elementwise = alike and node.name in _ELEMENTWISE and shapes == {node.outputs[0].shape}
-        degree, linear = max(facts.degree for facts in varying), _is_linear(node, len(varying))
+        first, marks = varying[0], frozenset().union(*(each.marks for each in varying))
+        shapes = {value.shape for value in node.inputs if value in self._dependence}
+        alike = first.base is not None and all(each.base is first.base for each in varying)
+        elementwise = alike and node.row.elementwise and shapes == {node.outputs[0].shape}
+        degree, linear = max(each.degree for each in varying), _is_linear(node, len(varying))
         if not linear:
-            degree = _degree(node, [facts.degree for facts in varying])
+            degree = _degree(node, [each.degree for each in varying])
+            self.nonlinear.add(node)
             self.bent |= marks
             self.coupled |= not (elementwise or (alike and _is_inner_product(node)))
-        picks = linear and (elementwise or node.name in _MOVES) and all(f.picks for f in varying)
+        picks = linear and (elementwise or node.row.moves) and all(each.picks for each in varying)
         for output in node.outputs:
             base = first.base if elementwise else output if degree == 1 else None
-            self._facts[output] = Facts(degree, marks, base, picks)
+            self._dependence[output] = Dependence(degree, marks, base, picks)
         return [] if linear else [first.base]
 
 
 def _is_linear(node: Node, count: int) -> bool:
-    """The only conditions that vary are those of the rules, whose two sides agree."""
+    """A condition that varies is a rule's, whose sides agree, or ends in a label for pieces."""
+    if is_in_pieces(node):
+        return False
     if node.name in ("select_n", "stop_gradient") or (node.name == "mul" and count == 1):
         return True
-    return curvature.of(node) == curvature.LINEAR
+    return curvature.of(node) == LINEAR
 
 
 def _is_inner_product(node: Node) -> bool:
@@ -94,8 +91,5 @@ def _is_inner_product(node: Node) -> bool:
 
 
 def _degree(node: Node, degrees: list[float]) -> float:
-    power = {"square": 2, "integer_pow": node.params.get("y")}.get(node.name)
-    if node.name == "pow" and len(degrees) == 1:
-        power = node.inputs[1].number()
-    total = sum(degrees) if node.name in ("mul", "dot_general") else 2 * degrees[0]
-    return 2 if total == 2 and (power == 2 or node.name in ("mul", "dot_general")) else math.inf
+    """The degree of a node that is not linear: 2, or infinite."""
+    return 2 if not node.row.linear and curvature.degree(node, degrees) == 2 else math.inf

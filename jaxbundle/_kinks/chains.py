@@ -5,11 +5,6 @@ from typing import Any, NamedTuple
 
 from .graph import Node, Value
 
-# Primitives that only move the entries of their first operand.
-MOVES = ("reshape", "squeeze", "transpose", "broadcast_in_dim", "slice", "rev", "copy")
-_OF_THE_FIRST = (*MOVES, "neg", "div", "cumsum", "reduce_sum", "convert_element_type")
-_OF_EITHER = ("mul", "dot_general", "bcoo_dot_general", "bcsr_dot_general")
-
 
 class Chain(NamedTuple):
     """A linear function of `source`. Its nodes are in the order in which they run."""
@@ -33,10 +28,14 @@ def ending_in(value: Value) -> Iterator[Chain]:
     chain = Chain(value)
     while chain.source.real and chain.source.varies:
         yield chain
-        node = chain.source.made_by(*_OF_THE_FIRST, *_OF_EITHER)
-        varying = [operand for operand in node.inputs if operand.varies] if node else []
-        if node is None or len(varying) != 1:
+        node = chain.source.node
+        if node is None or not _is_link(node):
             return
-        if node.name in _OF_THE_FIRST and not node.inputs[0].varies:
-            return
-        chain = Chain(varying[0], (node, *chain.nodes))
+        chain = Chain(node.varying[0], (node, *chain.nodes))
+
+
+def _is_link(node: Node) -> bool:
+    """Whether the node is linear in one operand, adds no constant, and takes no index."""
+    if node.scales:
+        return node.name != "triangular_solve"
+    return node.row.linear and len(node.inputs) == len(node.outputs) == 1

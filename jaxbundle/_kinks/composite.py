@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from .._oracle.program import Program
-from . import smoothed
+from . import entropies, obstacles, pieces, rules, smoothed
+from .graph import Graph, Node
 from .reading import Reading
 
 
@@ -19,13 +20,31 @@ class Source:
     program: Program
 
     @functools.cached_property
+    def graph(self) -> Graph:
+        jaxpr = self.program.jaxpr
+        obstacles.check_state(jaxpr)
+        return Graph(jaxpr, [False] * (len(jaxpr.invars) - 1) + [True])
+
+    @property
+    def outputs(self) -> dict[str, Any]:
+        """The graph's outputs, by the names that `Objective` gives them."""
+        return self.program.structure.unflatten(self.graph.outputs)
+
+    @functools.cached_property
     def reading(self) -> Reading:
-        jaxpr, structure = self.program.jaxpr, self.program.structure
-        places = structure.unflatten(range(structure.num_leaves))
-        varying = [False] * (len(jaxpr.invars) - 1) + [True]
-        return Reading(
-            jaxpr, varying, [places[key] for key in ("value", "excess") if key in places]
-        )
+        """The value and the violation of the constraints, with an envelope for every kink."""
+        outputs = [self.outputs[key] for key in ("value", "excess") if key in self.outputs]
+        return Reading(self.graph, outputs, rules.rewrite)
+
+    @functools.cached_property
+    def convex_reading(self) -> Reading:
+        """The value and each constraint's gaps, with entropies and smooth pieces seen as such."""
+        outputs = [self.outputs["value"], *jax.tree.leaves(self.outputs.get("gaps"))]
+        return Reading(self.graph, outputs, _kink_or_smooth)
+
+
+def _kink_or_smooth(node: Node) -> rules.Rewrite | None:
+    return rules.rewrite(node) or entropies.rewrite(node) or pieces.rewrite(node)
 
 
 @jax.tree_util.register_dataclass

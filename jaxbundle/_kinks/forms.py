@@ -19,7 +19,7 @@ _LARGEST = 640
 _RAISE, _ROUNDED = 4, 4
 
 
-class Form(NamedTuple):
+class QuadraticForm(NamedTuple):
     """The node contracts two linear functions of one value."""
 
     left: chains.Chain
@@ -33,7 +33,7 @@ class Form(NamedTuple):
 
     @property
     def axis(self) -> int | None:
-        """That of the source's vectors, if each entry of the result seems to have its own."""
+        """The axis of the source's vectors, if each entry of the result seems to have its own."""
         shape = self.left.source.shape
         fits = (k for k in range(len(shape)) if (*shape[:k], *shape[k + 1 :]) == self.shape)
         return max(fits, default=None)
@@ -42,6 +42,9 @@ class Form(NamedTuple):
     def size(self) -> int:
         source = self.left.source
         return source.aval.size if self.axis is None else source.shape[self.axis]
+
+    def is_semidefinite(self, z: Array, *constants: Any) -> Array:
+        return ~jnp.isnan(self.stack(z, *constants)).any()
 
     def stack(self, z: Array, *constants: Any) -> Array:
         """L.T @ z along the first axis; NaN where there is no such factor."""
@@ -97,7 +100,7 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(empty, 0, jnp.linalg.cholesky(usable)), found
 
 
-def form(node: Node) -> Form | None:
+def form(node: Node) -> QuadraticForm | None:
     """What the node computes, if it is `z @ Q @ z`, `(z * (Q @ z)).sum()` or the like."""
     product = node.inputs[0].made_by("mul") if node.name == "reduce_sum" else node
     if product is None or node.name not in ("reduce_sum", "dot_general"):
@@ -115,5 +118,5 @@ def form(node: Node) -> Form | None:
         kept = tuple(axis for axis in range(a.ndim) if axis not in axes)
         return lax.dot_general(a, b, ((axes, axes), (kept, kept)))
 
-    found = Form(left, rights[left.source], contract, node.outputs[0].shape)
+    found = QuadraticForm(left, rights[left.source], contract, node.outputs[0].shape)
     return found if 0 < math.prod(found.shape) * found.size**3 <= _LARGEST**3 else None

@@ -1,24 +1,35 @@
-"""A traced function as a flat graph, in which equal expressions are one node."""
+"""A traced function as a flat graph, in which equal expressions are one node; and its evaluator."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from .._core import compat
-from .._oracle import interpreter
+from .._core import compat, operations
+from .._core.operations import Kind
 
-# Calls whose inner function is all there is to them.
-_CALLS = ("jit", "closed_call", "remat2")
-# JAX's own functions with a derivative rule that hides a kink, or a sum of known functions.
-_OPENED = ("relu", "relu6", "logsumexp")
+# These functions of JAX and optax have a derivative rule, which hides a kink or known functions.
+_OPENED = ("relu", "relu6", "_logsumexp_impl", "weighted_logsoftmax")
+# These are one node each, under their own names.
+_NAMED = ("logaddexp", "xlogy", "xlog1py", "_xlogx", "_rel_entr")
+
+AnyStep = TypeVar("AnyStep", bound=Any)
 
 
 class Unreadable(ValueError):
-    """The function holds something that the reader does not understand, or cannot differentiate."""
+    """The stated reason why a method cannot take a function.
+
+    Attributes:
+        node: The operation that is to blame, if there is one.
+        advice: What to write instead, as a sentence.
+    """
+
+    def __init__(self, reason: str, node: "Node | None" = None, advice: str = "") -> None:
+        super().__init__(reason)
+        self.node, self.advice = node, advice
 
 
 @dataclasses.dataclass(eq=False)
@@ -27,6 +38,7 @@ class Value:
     varies: bool  # with x
     node: "Node | None" = None  # that makes it
     constant: Any = None  # if it is known when tracing
+    partial: bool = False  # it may be finite for some x, and not for others
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,12 +55,17 @@ class Value:
     def made_by(self, *names: str) -> "Node | None":
         return self.node if self.node is not None and self.node.name in names else None
 
+    def unbroadcast(self) -> "Value":
+        """The scalar of which each entry is a copy, or else the value itself."""
+        node = self.made_by("broadcast_in_dim", "convert_element_type")
+        source = node.inputs[0].unbroadcast() if node else self
+        return self if source.shape else source
+
     def number(self) -> float | None:
         """The number that every entry equals, if that is known when tracing."""
-        if node := self.made_by("broadcast_in_dim", "convert_element_type"):
-            return node.inputs[0].number()
-        known = self.constant is not None and not self.shape and np.isrealobj(self.constant)
-        return float(self.constant) if known else None
+        source = self.unbroadcast()
+        known = source.constant is not None and not source.shape and np.isrealobj(source.constant)
+        return float(source.constant) if known else None
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,31 +74,49 @@ class Node:
     equation: JaxprEqn
     inputs: list[Value]
     outputs: list[Value]
+    callers: tuple[JaxprEqn, ...]  # the calls and scans that it stands in, from the outermost one
 
     @property
     def params(self) -> dict[str, Any]:
-        return self.equation.params
+        return compat.params(self.equation)
+
+    @property
+    def row(self) -> operations.Operation:
+        return operations.row(self.name)
+
+    @property
+    def varying(self) -> list[Value]:
+        """The inputs that vary with x."""
+        return [value for value in self.inputs if value.varies]
 
     @property
     def varies(self) -> bool:
         return any(value.varies for value in self.inputs)
 
+    @property
+    def scales(self) -> bool:
+        """Whether it is linear in one operand, by a product with the others or their inverse."""
+        if self.name in ("div", "triangular_solve"):
+            return self.varies and not self.inputs[self.name == "div"].varies
+        return self.row.kind is Kind.PRODUCT and len(self.varying) == 1
+
     def __call__(self, *operands: Any) -> Sequence[Any]:
         with self.equation.ctx.manager:
-            return interpreter.bind(self.equation.primitive, list(operands), self.params)
+            return compat.bind(self.equation.primitive, list(operands), self.equation.params)
 
 
 class Graph:
     """The nodes of a jaxpr in order. `varying` says which of its inputs depend on x."""
 
-    def __init__(self, jaxpr: Any, varying: Sequence[bool]) -> None:
+    def __init__(self, jaxpr: Any, varying: Sequence[bool], caller: Node | None = None) -> None:
         self.nodes: list[Node] = []
         self._known: dict[Any, Any] = {}
         variables = compat.bare(jaxpr).invars
         self.inputs = [Value(var.aval, flag) for var, flag in zip(variables, varying, strict=True)]
-        self.outputs = self._add(jaxpr, self.inputs)
+        callers = (*caller.callers, caller.equation) if caller else ()
+        self.outputs = self._add(jaxpr, self.inputs, callers)
 
-    def _add(self, jaxpr: Any, inputs: list[Value]) -> list[Value]:
+    def _add(self, jaxpr: Any, inputs: list[Value], callers: tuple[JaxprEqn, ...]) -> list[Value]:
         bare = compat.bare(jaxpr)
         values = dict(zip(bare.invars, inputs, strict=True))
         for var, const in zip(bare.constvars, compat.consts(jaxpr), strict=True):
@@ -94,30 +129,65 @@ class Graph:
             return value if value.shape else self._known.setdefault((atom.aval, repr(atom)), value)
 
         for equation in bare.eqns:
-            outputs = self._apply(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, outputs, strict=True))
+            node = Node(_name(equation), equation, [*map(read, equation.invars)], [], callers)
+            values.update(zip(equation.outvars, self._outputs(node), strict=True))
         return [read(atom) for atom in bare.outvars]
 
-    def _apply(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        name, params = _name(equation), equation.params
-        if name == "pvary":  # the method's step is traced without the types of `shard_map`
-            return inputs
-        if name in (*_CALLS, *_OPENED):
-            return self._add(compat.called(equation), inputs)
+    def _outputs(self, node: Node) -> list[Value]:
+        """Add the node, unless it is a call or an equal node is there."""
+        equation = node.equation
+        if node.name == "pvary":  # the method's step is traced without the types of `shard_map`
+            return node.inputs
+        if node.row.kind is Kind.CALL or node.name in _OPENED:
+            return self._add(compat.called(equation), node.inputs, (*node.callers, equation))
         try:
-            key: Any = name, *inputs, *params.items()
+            key: Any = node.name, *node.inputs, *equation.params.items()
             if not equation.effects and key in self._known:
                 return self._known[key]
         except TypeError:  # a parameter without a hash
             key = object()
-        node = Node(name, equation, inputs, [])
-        node.outputs = [Value(var.aval, node.varies, node) for var in equation.outvars]
+        partial = _is_partial(node) or any(value.partial for value in node.inputs)
+        node.outputs = [Value(v.aval, node.varies, node, partial=partial) for v in equation.outvars]
         self.nodes.append(node)
         return self._known.setdefault(key, node.outputs) if not equation.effects else node.outputs
+
+    def needed(self, outputs: Iterable[Value]) -> list[Node]:
+        """The nodes on which these values depend, in order."""
+        wanted, nodes = set(outputs), []
+        for node in reversed(self.nodes):
+            if not wanted.isdisjoint(node.outputs):
+                wanted.update(node.inputs)
+                nodes.append(node)
+        return nodes[::-1]
 
 
 def _name(equation: JaxprEqn) -> str:
     name = compat.name(equation)
     if name == "jit" and equation.params["name"] == "hypot":
         return "hypot" if compat.calls(equation, "hypot", "jit") else name
-    return next((f for f in (*_OPENED, "logaddexp") if compat.calls(equation, f)), name)
+    if name == "custom_jvp_call":
+        function = compat.bare(compat.called(equation)).debug_info.func_name
+        if function in (*_OPENED, *_NAMED) and compat.library_rule(equation):
+            return function
+    return name
+
+
+def _is_partial(node: Node) -> bool:
+    return node.varies and not node.scales and (node.row.partial or node.row.kind is Kind.CONTROL)
+
+
+class Arrays(dict[Value, Any]):
+    """The array of each value that has been evaluated, or is a constant of the program."""
+
+    def __missing__(self, value: Value) -> Any:
+        return value.constant
+
+
+def evaluate(
+    steps: Iterable[AnyStep], arrays: Arrays, apply: Callable[[AnyStep, list[Any]], Sequence[Any]]
+) -> Arrays:
+    """Add the outputs of these nodes or steps, which `apply(step, operands)` gives, to `arrays`."""
+    for step in steps:
+        outputs = apply(step, [arrays[value] for value in step.inputs])
+        arrays.update(zip(step.outputs, outputs, strict=False))
+    return arrays

@@ -1,25 +1,22 @@
 """Signs in the code of a function that it has many local minima, for the choice of method."""
 
+from .._core.operations import EVEN, RISES, Kind
 from . import curvature
 from .graph import Value
 from .reading import Loop, Reading
-
-_SIDES = {"max": 1, "reduce_max": 1, "min": -1, "reduce_min": -1}
-# These rise with some values of their operands, and fall with others.
-_EVEN = {"abs", "square", "integer_pow", "hypot"}
 
 
 def is_layered(reading: Reading) -> bool:
     """Whether variables multiply what has passed a kink, as in a neural network."""
     kinked: set[Value] = set()
-    for node, operands, how, _ in reading.steps:
-        after = not kinked.isdisjoint(operands)
-        if (after and curvature.is_bilinear(node)) or (
-            isinstance(how, Loop) and is_layered(how.body)
-        ):
+    for step in reading.steps:
+        after = not kinked.isdisjoint(step.inputs)
+        if after and curvature.is_bilinear(step.node):
             return True
-        if after or how is not None:
-            kinked.update(node.outputs)
+        if isinstance(step.how, Loop) and is_layered(step.how.body):
+            return True
+        if after or step.how is not None:
+            kinked.update(step.outputs)
     return False
 
 
@@ -33,9 +30,13 @@ def has_choices(reading: Reading) -> bool:
     while pending:
         value, sign = pending.pop()
         node = value.node
-        if node is None or node.name in (*_EVEN, "stop_gradient") or not value.real:
+        if node is None or not value.real or node.name in ("integer_pow", "stop_gradient"):
             continue
-        if _SIDES.get(node.name) == -sign and all(operand.varies for operand in node.inputs):
+        curve = node.row.curve
+        if curve.trend == EVEN:
+            continue
+        extreme = node.row.kind is Kind.KINK and curve.trend == RISES
+        if extreme and curve.curvature == -sign and node.varying == node.inputs:
             return True
         for place, operand in enumerate(node.inputs):
             falls = node.name == "neg" or (node.name in ("sub", "div") and place == 1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._core.operations import EVEN, Curve
 from .._oracle.kinks import mirrored
 from . import chains
 from .graph import Node, Value
@@ -59,9 +60,23 @@ class Extreme(NamedTuple):
         merges = size and size.inputs[0].real and self.side > 0 and self.ordered.kind == "entries"
         return size.inputs[0] if size and merges else self.ordered.source
 
+    @property
+    def bend(self) -> int:
+        """1 if the sum is convex, and -1 if it is concave."""
+        return self.ordered.sign * self.side
+
+    @property
+    def curve(self) -> Curve:
+        """The sum as a function of `source`."""
+        if self.ordered.kind != "entries":
+            return Curve(self.bend, sign=None if self.ordered.kind == "eigenvalues" else self.bend)
+        if self.source is self.ordered.source:
+            return Curve(self.bend, self.ordered.sign)
+        return Curve(self.bend, EVEN, self.bend)
+
     def read(self, z: Array) -> tuple[Set, Array, float]:
         """The set, the argument, and the weight of its support function."""
-        kind, count, weight = self.ordered.kind, self.number, float(self.ordered.sign * self.side)
+        kind, count, weight = self.ordered.kind, self.number, float(self.bend)
         if kind == "entries":
             z = gathered(z, self.axes)
             # The largest sizes are the largest of z and -z: one kink in place of two.

@@ -2,25 +2,17 @@
 
 import collections
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from .._oracle.kinks import MASKS
-from . import chains, curvature, obstacles, rules, squares
-from .graph import Graph, Node, Value
-from .graph import Unreadable as Unreadable
+from .._core import compat
+from .._core.operations import LINEAR, Kind
+from . import curvature, obstacles, squares
+from .graph import Graph, Node, Unreadable, Value
+from .rules import Rewrite
 
-_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
-_SELECTIONS = {
-    *chains.MOVES,
-    *("split", "unstack", "gather", "dynamic_slice", "neg", "convert_element_type"),
-}
-# Operations that may hold a kink which no rule has taken.
-_BRANCHES = {
-    *("lt", "le", "gt", "ge", "argmax", "argmin", "sign", "floor", "ceil", "round", "rem", "cond"),
-    *("sort", "top_k", "cummax", "cummin", "reduce_window_max", "reduce_window_min", "eigh", "svd"),
-    *("scatter-max", "scatter-min", "eig", "shard_map", "custom_jvp_call"),
-}
+Rules = Callable[[Node], Rewrite | None]
 
 
 class Loop(NamedTuple):
@@ -32,23 +24,34 @@ class Loop(NamedTuple):
 
 
 class Step(NamedTuple):
+    """A node as the methods evaluate it. If it is rewritten, its `inputs` are not the node's."""
+
     node: Node
-    operands: list[Value]
-    how: rules.Rewrite | Loop | None  # None for the node as it is
+    inputs: list[Value]
+    how: Rewrite | Loop | None = None  # None for the node as it is
     pins: bool = False  # its kinks are where variables themselves are 0
+    hides: bool = False  # it may hold a kink or a jump that no rule has taken
+
+    @property
+    def outputs(self) -> list[Value]:
+        return self.node.outputs
+
+    @property
+    def kinked(self) -> bool:
+        """Whether a kink was found in it."""
+        how = self.how
+        return bool(how.body.kinks if isinstance(how, Loop) else how and how.kinked)
 
 
 class Reading:
-    """The steps that lead from the inputs of a jaxpr to the outputs at these `places`."""
+    """The steps that lead from the inputs of a graph to these outputs, rewritten by the `rules`."""
 
     def __init__(
-        self, jaxpr: Any, varying: Sequence[bool], places: Sequence[int], outermost: bool = True
+        self, graph: Graph, outputs: Sequence[Value], rules: Rules, outermost: bool = True
     ) -> None:
-        obstacles.check_state(jaxpr)
-        graph = Graph(jaxpr, varying)
-        self.inputs, self.outputs = graph.inputs, [graph.outputs[place] for place in places]
+        self.graph, self.inputs, self.outputs = graph, graph.inputs, outputs
         self.steps: list[Step] = []
-        # How the value uses each node: "kinked", "compared", or else with no kink of its own.
+        # How the outputs use each value: "kinked", "powered", "compared" or "frozen".
         uses: dict[Value, set[str]] = collections.defaultdict(set)
         uses.update({output: {"kinked"} for output in self.outputs})
         for node in reversed(graph.nodes):
@@ -56,11 +59,11 @@ class Reading:
             if used:
                 alone = not any(output in uses for output in node.outputs[1:])
                 try:
-                    self.steps.append(step := _step(node, used, alone, outermost))
+                    self.steps.append(step := _step(node, used, alone, rules, outermost))
                 except RecursionError:
-                    raise Unreadable(squares.TOO_DEEP) from None
-                for operand in step.operands:
-                    uses[operand].add(_use(step, used))
+                    raise Unreadable(squares.TOO_DEEP, node, squares.SHALLOWER) from None
+                for operand in step.inputs:
+                    uses[operand].add(_use(step, operand, used))
         self.steps.reverse()
 
     @property
@@ -73,11 +76,11 @@ class Reading:
         """The nodes that take in what has passed a kink, and the scans that hold one."""
         found: set[Node] = set()
         kinked: set[Value] = set()
-        for node, operands, how, _ in self.steps:
-            if not kinked.isdisjoint(operands) or (isinstance(how, Loop) and how.body.kinks):
-                found.add(node)
-            if node in found or (isinstance(how, rules.Rewrite) and not is_sum_of_exps(node)):
-                kinked.update(node.outputs)
+        for step in self.steps:
+            if not kinked.isdisjoint(step.inputs) or (isinstance(step.how, Loop) and step.kinked):
+                found.add(step.node)
+            if step.node in found or step.kinked:
+                kinked.update(step.outputs)
         return found
 
     @property
@@ -92,8 +95,8 @@ class Reading:
     def affine(self) -> set[Node]:
         """The nodes whose results are sums of x's entries with real coefficients, or constants."""
         found: set[Node] = set()
-        for node, operands, how, _ in self.steps:
-            linear = how is None and curvature.of(node) == curvature.LINEAR
+        for node, operands, how, *_ in self.steps:
+            linear = how is None and curvature.of(node) == LINEAR
             plain = node.name != "triangular_solve" and all(v.real for v in node.outputs)
             known = all(v.node is None or v.node in found for v in operands)
             if not node.varies or (linear and plain and known):
@@ -103,24 +106,22 @@ class Reading:
     @functools.cached_property
     def frontier(self) -> list[Value]:
         """The affine values that go into any other node."""
-        bent = (v for s in self.steps if s.node not in self.affine for v in s.operands if v.varies)
+        bent = (v for s in self.steps if s.node not in self.affine for v in s.inputs if v.varies)
         return [v for v in dict.fromkeys(bent) if v.node is None or v.node in self.affine]
 
     def below_masks(self, masked: bool) -> set[Node]:
         """The nodes from whose results a mask may drop entries, or the caller if `masked`."""
         found: set[Node] = set()
         values = set(self.outputs if masked else ())
-        for node, operands, how, _ in reversed(self.steps):
+        for node, operands, how, *_ in reversed(self.steps):
             if not values.isdisjoint(node.outputs):
                 found.add(node)
-            if node in found or (
-                node.name in (*MASKS, "scan") and not isinstance(how, rules.Rewrite)
-            ):
+            if node in found or node.name == "scan" or (node.row.masks and how is None):
                 values.update(operands)
         return found
 
     def all_steps(self) -> Iterator[Step]:
-        """Those that vary with x, also within scans."""
+        """The steps that vary with x, also within scans."""
         for step in self.steps:
             if isinstance(step.how, Loop):
                 yield from step.how.body.all_steps()
@@ -130,65 +131,78 @@ class Reading:
     @property
     def kinks(self) -> int:
         """The number of operations whose kinks were found."""
-        return sum(step.how is not None for step in self.all_steps())
+        return sum(step.kinked for step in self.all_steps())
 
     @property
-    def branches(self) -> bool:
-        """Whether there may be more kinks than were found."""
-        return any(step.how is None and step.node.name in _BRANCHES for step in self.all_steps())
+    def hidden(self) -> list[Node]:
+        """The nodes that may hold more kinks than were found."""
+        return [step.node for step in self.all_steps() if step.hides]
 
 
 def _classified(step: Step) -> bool:
     node, how = step.node, step.how
-    if isinstance(how, rules.Rewrite):
+    if isinstance(how, Rewrite):
         return how.linear
     return curvature.of(node) is not None or curvature.factor_of_square(node) is not None
 
 
-def is_sum_of_exps(node: Node) -> bool:
-    """Whether this is the `abs` inside `logsumexp`, whose kink is never met."""
-    total = node.inputs[0].made_by("reduce_sum") if node.name == "abs" else None
-    return bool(total and total.inputs[0].real and total.inputs[0].made_by("exp"))
-
-
-def _step(node: Node, used: set[str], alone: bool, outermost: bool) -> Step:
+def _step(node: Node, used: set[str], alone: bool, rules: Rules, outermost: bool) -> Step:
     obstacles.check_devices(node)
     if node.varies and node.name != "scan":
         obstacles.check_known(node)
     obstacles.check_effects(node)
     if not node.varies:
-        return Step(node, node.inputs, None)
+        return Step(node, node.inputs)
     if node.name == "scan":
-        return Step(node, node.inputs, _loop(node))
+        return Step(node, node.inputs, _loop(node, rules))
     # A kink in a condition must stay exact, or the branches would not meet.
     wanted = "kinked" in used or ("powered" in used and not _kinks_at_zero(node))
-    rewrite = rules.rewrite(node) if wanted and alone and "compared" not in used else None
+    rewrite = rules(node) if wanted and alone and "compared" not in used else None
     if rewrite is None:
         if not used <= {"frozen", "compared"}:
             obstacles.check_second_derivative(node)
-        return Step(node, node.inputs, None)
-    # The root of a quadratic form also keeps the form itself, which is no argument of the kink.
-    kept = node.inputs if node.name in ("sqrt", "pow") else []
-    own = outermost and all(_selects(v) for v in rewrite.operands if v.varies and v not in kept)
-    return Step(node, rewrite.operands, rewrite, rewrite.at_zero and own)
+        return Step(node, node.inputs, hides=_hides(node, wanted))
+    arguments = [value for value in rewrite.arguments or rewrite.operands if value.varies]
+    pins = rewrite.at_zero and outermost and all(map(_selects, arguments))
+    return Step(node, rewrite.operands, rewrite, pins)
+
+
+def _hides(node: Node, wanted: bool) -> bool:
+    """Whether the node may hide a kink or a jump. A kink that is not `wanted` does no harm."""
+    if not any(value.inexact for value in node.varying):
+        return False  # if its integers jump, the node that made them is to blame
+    if tests_for_missing(node):  # which is no missing datum if x has left a domain
+        return wanted and node.varying[0].partial
+    if node.row.kind is Kind.KINK:
+        reduces = node.name.startswith("reduce")
+        trivial = reduces and node.inputs[0].aval.size == node.outputs[0].aval.size
+        return wanted and bool(node.outputs[0].aval.size) and not trivial
+    return not (node.row.smooth and node.outputs[0].inexact)
+
+
+def tests_for_missing(node: Node) -> bool:
+    """Whether the node is `isnan`, `isinf` or `isfinite`."""
+    if node.name in ("eq", "ne"):
+        a, b = node.inputs
+        return a is b or b.number() in (math.inf, -math.inf)
+    return node.name == "is_finite"
 
 
 def _selects(value: Value) -> bool:
     """Whether each entry is a multiple of one variable, or of two that mirror each other."""
     if (node := value.node) is None:
         return True
-    varying = [operand for operand in node.inputs if operand.varies]
+    varying, data = node.varying, [operand for operand in node.inputs if operand.inexact]
     if node.name in ("mul", "div"):
-        return len(varying) == 1 and curvature.of(node) == curvature.LINEAR and _selects(*varying)
-    if node.name in ("concatenate", "stack"):
-        return varying == node.inputs and all(map(_selects, varying))
+        return node.scales and _selects(*varying)
     if node.name in ("add", "sub"):
         return varying == node.inputs and _symmetrizes(node) and all(map(_selects, varying))
     if node.name in ("scatter", "select_n"):  # into zeros, as for a triangle
         rest = node.inputs[:1] if node.name == "scatter" else node.inputs[1:]
         blank = any(operand.number() == 0 for operand in rest)
         return blank and len(varying) == 1 and varying[0].real and _selects(*varying)
-    return node.name in _SELECTIONS and varying == node.inputs[:1] and _selects(*varying)
+    moves = node.row.moves or node.name in ("neg", "convert_element_type")
+    return moves and varying == data and all(map(_selects, varying))
 
 
 def _symmetrizes(node: Node) -> bool:
@@ -206,35 +220,27 @@ def _kinks_at_zero(node: Node) -> bool:
     return node.name in ("abs", "sqrt", "hypot")
 
 
-def _use(step: Step, used: set[str]) -> str:
+def _use(step: Step, operand: Value, used: set[str]) -> str:
     node = step.node
-    if node.name in _COMPARISONS and node.inputs[0] is not node.inputs[1]:  # else it is `isnan`
+    if step.how is None and node.row.kind is Kind.COMPARISON and not tests_for_missing(node):
         return "compared"
-    frozen = node.name == "stop_gradient" or not node.outputs[0].inexact
-    if (frozen and len(node.outputs) == 1) or used <= {"frozen", "compared"}:
+    # A value that is dropped where it is NaN itself, as in `nansum`, hides no kink by that.
+    test = operand.node if operand.varies and node.name == "select_n" else None
+    if test and tests_for_missing(test) and test.varying[0] in node.inputs:
         return "frozen"
-    if step.how is None and _is_power(node):
-        return "powered"
-    return "kinked"
+    to_bits = not node.outputs[0].inexact and operand.inexact and len(node.outputs) == 1
+    frozen = node.name == "stop_gradient" or to_bits
+    if frozen or used <= {"frozen", "compared"}:
+        return "frozen"
+    return "powered" if step.how is None and (curvature.exponent(node) or 0) > 1 else "kinked"
 
 
-def _is_power(node: Node) -> bool:
-    """Whether the node raises to a power above 1, which smooths a kink at 0."""
-    if node.name == "pow":
-        return (node.inputs[1].number() or 0) > 1
-    return node.params["y"] > 1 if node.name == "integer_pow" else squares.base(node) is not None
-
-
-def _loop(node: Node) -> Loop:
-    # JAX's versions store the counts differently, but slices have one axis less in all.
-    body = node.params["jaxpr"]
-    whole = sum(a.shape == b.shape for a, b in zip(node.inputs, body.in_avals, strict=True))
-    carried = sum(a.shape == b.shape for a, b in zip(node.outputs, body.out_avals, strict=True))
+def _loop(node: Node, rules: Rules) -> Loop:
+    constants, carried = compat.scan_counts(node.equation)
     varying = [value.varies for value in node.inputs]
     while True:
-        reading = Reading(body, varying, range(len(node.outputs)), outermost=False)
-        before = list(varying)
-        for place, output in enumerate(reading.outputs[:carried], whole - carried):
+        graph, before = Graph(node.params["jaxpr"], varying, node), list(varying)
+        for place, output in enumerate(graph.outputs[:carried], constants):
             varying[place] |= output.varies
         if varying == before:
-            return Loop(reading, whole - carried, carried)
+            return Loop(Reading(graph, graph.outputs, rules, outermost=False), constants, carried)

@@ -3,33 +3,67 @@
 A rule looks at a node, and returns None or a `Rewrite`. To add a kind of kink, add a rule.
 """
 
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import ranks, squares
+from .._core.operations import CONVEX, IDENTITY, NORM, RISES, Curve
+from . import ranks, softmax, squares
 from .graph import Node, Value
 from .permutahedron import Permutahedron
-from .sets import Ball, Balls, Set, Simplex, clipped
+from .sets import Ball, Balls, Set, Simplex
 
 
-class Kinks(Protocol):
+class Kinks(abc.ABC):
+    """What a method puts in the place of each kink."""
+
+    def __init__(self) -> None:
+        self._hinges: dict[tuple[int, int], tuple[Array, Any]] = {}
+
+    @abc.abstractmethod
     def support(self, set: Set, z: Array) -> Array:
         """h(z), or what stands in for it."""
 
+    @abc.abstractmethod
+    def finite(self, z: Array) -> Array:
+        """z, with what counts as infinite replaced by a constant. It uses selections alone."""
+
+    @abc.abstractmethod
+    def _hinge(self, z: Array, of_pair: bool) -> Array: ...
+
     def hinge(self, a: Array, b: Array | None = None) -> Array:
         """max(a - b, 0). Equal arguments share one multiplier, so that kinks can cancel."""
+        if (key := (id(a), id(b))) not in self._hinges:
+            z = jnp.asarray(a if b is None else a - b)
+            self._hinges[key] = self._hinge(z, b is not None), (a, b)
+        return self._hinges[key][0]
 
 
 class Rewrite(NamedTuple):
-    """The node's first output is `function(kinks, *operands)`."""
+    """The node's first output is `function(kinks, *operands)`.
+
+    The two tests take the operands too, with zeros for those that vary.
+    """
 
     operands: list[Value]
     function: Callable[..., Array]
+    curve: Curve = Curve()  # of the output, as a function of the arguments
     linear: bool = True  # in its operands and its kinks
     at_zero: bool = False  # the kink is where the operands that vary are 0
+    kinked: bool = True  # the function calls `kinks`
+    arguments: list[Value] | None = None  # if some operands are only a fallback, the others
+    curved_if: Callable[..., Any] | None = None  # the data must pass it for `curve` to hold
+    smooth_if: Callable[..., Any] | None = None  # and this one, or else a kink is hidden
+
+    def __call__(self, kinks: Kinks, operands: list[Any], aval: Any) -> Array:
+        """The output, with the shape and the dtype of `aval`."""
+        output = self.function(kinks, *operands)
+        # An untouched array keeps its identity, by which hinges know their twins.
+        same = (output.shape, output.dtype) == (aval.shape, aval.dtype)
+        return output if same else jnp.broadcast_to(output, aval.shape).astype(aval.dtype)
 
 
 Rule = Callable[[Node], Rewrite | None]
@@ -51,6 +85,10 @@ def rewrite(node: Node) -> Rewrite | None:
     return next(filter(None, (rule(node) for rule in RULES.get(node.name, ()))), None)
 
 
+def _same_as(value: Value) -> Rewrite:
+    return Rewrite([value], lambda _, a: a, IDENTITY, kinked=False)
+
+
 def _unsigned(value: Value) -> tuple[Value, bool]:
     """The value without a leading minus, and whether it had one."""
     node = value.made_by("neg")
@@ -59,17 +97,26 @@ def _unsigned(value: Value) -> tuple[Value, bool]:
 
 def _larger(kinks: Kinks, a: Array, b: Array, sign: int = 1) -> Array:
     """max(a, b), or the minimum for a negative sign, with the rounding of the winner alone."""
-    hinge, z = kinks.hinge(a, b), clipped(a - b)
+    hinge, z = kinks.hinge(a, b), kinks.finite(a - b)
     high, low = (a, b) if sign > 0 else (b, a)
     return jnp.where(z > 0, high + sign * (hinge - z), low + sign * hinge)
 
 
+def _extreme_of(a: Value, b: Value, sign: int) -> Rewrite:
+    return Rewrite([a, b], lambda kinks, a, b: _larger(kinks, a, b, sign), Curve(sign, RISES))
+
+
 @_rule("abs")
 def _absolute(node: Node) -> Rewrite | None:
+    def modulus(kinks: Kinks, z: Array) -> Array:
+        return kinks.support(Ball(), jnp.stack([z.real, z.imag]))
+
     (z,) = node.inputs
+    if softmax.is_size_of_sum(node):
+        return _same_as(z)
     if not z.real:
-        return Rewrite([z], lambda kinks, z: kinks.support(Ball(), jnp.stack([z.real, z.imag])))
-    return Rewrite([_unsigned(z)[0]], lambda kinks, z: 2 * kinks.hinge(z) - z, at_zero=True)
+        return Rewrite([z], modulus, NORM)
+    return Rewrite([_unsigned(z)[0]], lambda kinks, z: 2 * kinks.hinge(z) - z, NORM, at_zero=True)
 
 
 @_rule("max", "min")
@@ -78,13 +125,16 @@ def _pair(node: Node) -> Rewrite | None:
     if not a.varies:
         a, b = b, a
     if b.number() != 0 or a.shape != node.outputs[0].shape:
-        return Rewrite([a, b], lambda kinks, a, b: _larger(kinks, a, b, sign))
+        return _extreme_of(a, b, sign)
     if sign > 0 and ranks.is_norm(a):  # as `norm` spells them
-        return Rewrite([a], lambda _, a: a)
+        return _same_as(a)
     z, negated = _unsigned(a)
-    if negated == (sign < 0):
-        return Rewrite([z], lambda kinks, z: sign * kinks.hinge(z), at_zero=True)
-    return Rewrite([z], lambda kinks, z: sign * (kinks.hinge(z) - clipped(z)), at_zero=True)
+
+    def function(kinks: Kinks, z: Array) -> Array:
+        hinge = kinks.hinge(z)
+        return sign * (hinge if negated == (sign < 0) else hinge - kinks.finite(z))
+
+    return Rewrite([z], function, Curve(sign, -1 if negated else 1, sign), at_zero=True)
 
 
 @_rule("clamp")
@@ -122,25 +172,26 @@ def _where(node: Node) -> Rewrite | None:
     if not a.varies:
         a, b = b, a
     if b.number() != 0:
-        cases = [_unbroadcast(above), _unbroadcast(below)]
-        if {*cases} != {_unbroadcast(a), _unbroadcast(b)}:
+        cases = [above.unbroadcast(), below.unbroadcast()]
+        if {*cases} != {a.unbroadcast(), b.unbroadcast()}:
             return None
-        sign = 1 if cases[0] is _unbroadcast(a) else -1
-        return Rewrite([a, b], lambda kinks, a, b: _larger(kinks, a, b, sign))
+        return _extreme_of(a, b, 1 if cases[0] is a.unbroadcast() else -1)
     left, right = _multiple(below, a), _multiple(above, a)
     if left is None or right is None or a.shape != node.outputs[0].shape:
         return None
 
+    def slopes(*constants: Array) -> tuple[Array, Array]:
+        return left[1](*constants[: len(left[0])]), right[1](*constants[len(left[0]) :])
+
     def function(kinks: Kinks, z: Array, *constants: Array) -> Array:
-        low, high = left[1](*constants[: len(left[0])]), right[1](*constants[len(left[0]) :])
+        low, high = slopes(*constants)
         return low * z + (high - low) * kinks.hinge(z)
 
-    return Rewrite([a, *left[0], *right[0]], function, at_zero=True)
+    def steepens(_: Array, *constants: Array) -> Array:
+        return jnp.less_equal(*slopes(*constants)).all()
 
-
-def _unbroadcast(value: Value) -> Value:
-    node = value.made_by("broadcast_in_dim", "convert_element_type")
-    return _unbroadcast(node.inputs[0]) if node and not node.inputs[0].shape else value
+    operands = [a, *left[0], *right[0]]
+    return Rewrite(operands, function, Curve(CONVEX), at_zero=True, curved_if=steepens)
 
 
 def _candidates(value: Value, side: int) -> Rewrite | None:
@@ -156,7 +207,7 @@ def _candidates(value: Value, side: int) -> Rewrite | None:
         return Rewrite([found.source], extreme)
     signs = {"neg": [-1], "sub": [1, -1]}.get(node.name, [1] * len(node.inputs))
     shifts = node.name in ("add", "sub") and any(
-        _unbroadcast(a).aval.size == 1 for a in node.inputs
+        a.unbroadcast().aval.size == 1 for a in node.inputs
     )
     joins = node.name in ("concatenate", "reshape", "squeeze", "convert_element_type", "neg")
     if not (shifts or joins):
@@ -164,7 +215,7 @@ def _candidates(value: Value, side: int) -> Rewrite | None:
     inner = [_candidates(a, sign * side) for a, sign in zip(node.inputs, signs, strict=True)]
     if not any(inner):
         return None
-    plain = map(_unbroadcast, node.inputs) if shifts else node.inputs
+    plain = map(Value.unbroadcast, node.inputs) if shifts else node.inputs
     parts = [
         p or Rewrite([a], lambda _, a: jnp.ravel(a)) for p, a in zip(inner, plain, strict=True)
     ]
@@ -216,7 +267,9 @@ def _largest(node: Node) -> Rewrite | None:
         side = 1 if node.name == "reduce_max" else -1
         return side * kinks.support(Simplex(), ranks.gathered(side * total, axes))
 
-    return Rewrite([found.source], function)
+    # The least of several largest entries, say, is neither convex nor concave.
+    mixed = node.row.curve.curvature == -found.bend and found.ordered.source is not node.inputs[0]
+    return Rewrite([found.source], function, Curve() if mixed else found.curve)
 
 
 @_rule("reduce_sum", "dot_general")
@@ -257,11 +310,7 @@ def _norm(node: Node) -> Rewrite | None:
         return None
     total = node.inputs[0]
     if (parts := squares.components(total)) is not None:
-        if parts.factored:
-            return _root_of_form(total, parts)
-        return Rewrite(
-            parts.operands, lambda kinks, *a: kinks.support(Ball(), parts.stack(*a)), at_zero=True
-        )
+        return _root_of_form(total, parts) if parts.factored else _root_of_squares(parts)
     if (pooled := squares.segments(total)) is None:
         return None
     terms, scatter = pooled
@@ -270,7 +319,17 @@ def _norm(node: Node) -> Rewrite | None:
         z = terms.stack(*operands)
         return kinks.support(Balls(lambda each: scatter(zeros, segments, each)[0], z[0]), z)
 
-    return Rewrite([*scatter.inputs[:2], *terms.operands], function, at_zero=True)
+    operands = [*scatter.inputs[:2], *terms.operands]
+    return Rewrite(
+        operands, function, NORM, at_zero=True, curved_if=lambda *a: terms.are_real(*a[2:])
+    )
+
+
+def _root_of_squares(parts: squares.Components) -> Rewrite:
+    def function(kinks: Kinks, *operands: Array) -> Array:
+        return kinks.support(Ball(), parts.stack(*operands))
+
+    return Rewrite(parts.operands, function, NORM, at_zero=True, curved_if=parts.are_real)
 
 
 def _root_of_form(total: Value, parts: squares.Components) -> Rewrite:
@@ -282,7 +341,14 @@ def _root_of_form(total: Value, parts: squares.Components) -> Rewrite:
         length = kinks.support(Ball(), jnp.where(plain[None], 0, z))
         return jnp.where(plain, jnp.sqrt(jnp.where(plain, total, 1)), length)
 
-    return Rewrite([total, *parts.operands], function, at_zero=True)
+    return Rewrite(
+        [total, *parts.operands],
+        function,
+        Curve(CONVEX, sign=1),
+        at_zero=True,
+        arguments=parts.operands,
+        curved_if=lambda _, *operands: parts.are_real(*operands),
+    )
 
 
 @_rule("hypot")
@@ -291,7 +357,7 @@ def _hypot(node: Node) -> Rewrite | None:
         z = jnp.stack(jnp.broadcast_arrays(*sides), dtype=node.outputs[0].aval.dtype)
         return kinks.support(Ball(), z)
 
-    return Rewrite(node.inputs, function, at_zero=True)
+    return Rewrite(node.inputs, function, NORM, at_zero=True)
 
 
 @_rule("square", "integer_pow", "mul", "pow")
@@ -301,7 +367,7 @@ def _squared_norm(node: Node) -> Rewrite | None:
     root = None if base is None else base.made_by("sqrt")
     if root is None or squares.components(root.inputs[0]) is None:
         return None
-    return Rewrite(root.inputs, lambda _, total: total)
+    return _same_as(root.inputs[0])
 
 
 @_rule("pow")
@@ -313,4 +379,4 @@ def _varying_power(node: Node) -> Rewrite | None:
     def function(_: Kinks, size: Array, power: Array) -> Array:
         return size * jnp.where(size == 0, 1, jnp.abs(size)) ** (power - 1)
 
-    return Rewrite(node.inputs, function, linear=False)
+    return Rewrite(node.inputs, function, linear=False, kinked=False)

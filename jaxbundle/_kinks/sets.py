@@ -30,7 +30,7 @@ def huge(z: Array) -> float:
 
 
 def clipped(z: Array) -> Array:
-    """By selections alone, which the reader counts as linear."""
+    """z, with its size limited to `huge`."""
     return jnp.where(z > huge(z), huge(z), jnp.where(z < -huge(z), -huge(z), z))
 
 

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import compat, sharding
+from .._core.operations import CONVEX
 from .._oracle import interpreter
-from . import curvature, squares
-from .graph import Value
+from . import curvature, graph, squares
+from .graph import Arrays, Value
 from .reading import Loop, Reading, Step
-from .rules import Rewrite
+from .rules import Kinks, Rewrite
 from .sets import Caution, Eigenvalues, Interval, Linear, Set, clipped, huge
 
 
@@ -66,73 +67,68 @@ def evaluate(
     the function is promised to be `convex`, that asks only about the kinks and what follows them.
     Any `shifts` are added to the values of the reading's frontier.
     """
-    tape, below_masks = _Tape(sites), reading.below_masks(masked)
-    values = dict(zip(reading.inputs, inputs, strict=True))
+    arrays = Arrays(zip(reading.inputs, inputs, strict=True))
+    tape, below_masks = _Tape(sites, arrays), reading.below_masks(masked)
     shift = dict(zip(reading.frontier, shifts, strict=True)) if shifts else {}
     moved: dict[int, Array] = {}
 
-    def read(value: Value) -> Any:
-        return values.get(value, value.constant)
-
-    def shifted(value: Value) -> Any:
+    def shifted(value: Value, array: Any) -> Any:
         """Each array is shifted once, since hinges know their twins by identity."""
-        array = read(value)
         return moved.setdefault(id(array), array + shift[value]) if value in shift else array
 
-    for step in reading.steps:
+    def apply(step: Step, operands: list[Any]) -> Sequence[Any]:
         trusted = convex and step.node not in reading.after_kinks
         tape.audit = None if trusted and not isinstance(step.how, Rewrite) else audit
-        operands = [*map(read if step.node in reading.affine else shifted, step.operands)]
-        outputs = tape.apply(step, operands, read, step.node in below_masks)
-        values.update(zip(step.node.outputs, outputs, strict=False))
-    return [read(value) for value in reading.outputs], tape.records
+        if step.node not in reading.affine:
+            operands = [*map(shifted, step.inputs, operands)]
+        return tape.apply(step, operands, step.node in below_masks)
+
+    graph.evaluate(reading.steps, arrays, apply)
+    return [arrays[value] for value in reading.outputs], tape.records
 
 
 def squared(reading: Reading, inputs: Sequence[Any]) -> list[Array]:
     """The values of the frontier, if each coefficient on the way there were squared."""
-    tape, values = _Tape(None), dict(zip(reading.inputs, inputs, strict=True))
-    for step in (step for step in reading.steps if step.node in reading.affine):
-        node, operands = step.node, [values.get(v, v.constant) for v in step.operands]
-        if node.varies and node.name in ("neg", "sub"):
+    arrays = Arrays(zip(reading.inputs, inputs, strict=True))
+
+    def apply(step: Step, operands: list[Any]) -> Sequence[Any]:
+        if step.node.varies and step.node.name in ("neg", "sub"):
             operands[-1] = -operands[-1]
-        if node.varies and node.name in (*curvature.PRODUCTS, "div"):
-            pairs = zip(step.operands, operands, strict=True)
+        if step.node.scales:
+            pairs = zip(step.inputs, operands, strict=True)
             operands = [a * a if v.inexact and not v.varies else a for v, a in pairs]
-        values.update(zip(node.outputs, tape.apply(step, operands, values.get, False), strict=True))
-    return [values[value] for value in reading.frontier]
+        return _Tape(None, arrays).apply(step, operands, False)
+
+    graph.evaluate((step for step in reading.steps if step.node in reading.affine), arrays, apply)
+    return [arrays[value] for value in reading.frontier]
 
 
-class _Tape:
+class _Tape(Kinks):
     """Hands each kink its site, in the order in which they are met."""
 
-    def __init__(self, sites: list[Any] | None) -> None:
-        self.sites = sites
+    def __init__(self, sites: list[Any] | None, arrays: Arrays) -> None:
+        super().__init__()
+        self.sites, self._arrays = sites, arrays
         self.audit: Array | None = None  # of the present step
         self.records: list[Any] = []
         self._pins = False  # of the present step
         self._wholes: dict[int, tuple[Any, Any]] = {}
-        self._hinges: dict[tuple[int, int], tuple[Array, Any]] = {}
 
     def _next(self) -> Any:
         return None if self.sites is None else self.sites[len(self.records)]
 
-    def apply(
-        self, step: Step, operands: list[Any], read: Callable[[Value], Any], masked: bool
-    ) -> Sequence[Any]:
-        node, _, how, self._pins = step
+    def apply(self, step: Step, operands: list[Any], masked: bool) -> Sequence[Any]:
+        node, how, self._pins = step.node, step.how, step.pins
         if isinstance(how, Loop):
             return self._scan(how, node.params, operands, masked)
         if how is not None:
-            aval, output = node.outputs[0].aval, how.function(self, *map(self._whole, operands))
-            # An untouched array keeps its identity, by which hinges know their twins.
-            same = (output.shape, output.dtype) == (aval.shape, aval.dtype)
-            output = output if same else jnp.broadcast_to(output, aval.shape).astype(aval.dtype)
-            return [sharding.placed(output, aval)]
+            aval = node.outputs[0].aval
+            return [sharding.placed(how(self, [*map(self._whole, operands)], aval), aval)]
         operands = sharding.vary(operands, sharding.varying(operands))
         if masked and node.varies:
             operands = interpreter.spared(node.equation, operands)
         if node.name == "logaddexp":
-            return [self._audited(jnp.logaddexp(*operands), curvature.CONVEX)]
+            return [self._audited(jnp.logaddexp(*operands), CONVEX)]
         if not node.varies:
             return node(*operands)
         sign: Any = curvature.of(node)
@@ -146,11 +142,11 @@ class _Tape:
                     node.equation, operands, masked and any(compat.inner(node.equation))
                 )
         if (factor := curvature.factor_of_square(node)) is not None:
-            return [self._audited(outputs[0], jnp.sign(read(factor)))]
+            return [self._audited(outputs[0], jnp.sign(self._arrays[factor]))]
         return [self._audited(output, sign) for output in outputs] if sign else outputs
 
     def _whole(self, operand: Any) -> Any:
-        """On every device, as the multipliers are."""
+        """The operand on every device, as the multipliers are."""
         return self._wholes.setdefault(id(operand), (sharding.replicated(operand), operand))[0]
 
     def _audited(self, output: Array, sign: Any) -> Array:
@@ -158,12 +154,11 @@ class _Tape:
             return output
         return _tap(output, self.audit, jnp.asarray(sign, output.dtype))
 
-    def hinge(self, a: Array, b: Array | None = None) -> Array:
-        key = id(a), id(b)
-        if key not in self._hinges:
-            z = jnp.asarray(a if b is None else a - b)
-            self._hinges[key] = self.support(Interval(), z), (a, b)
-        return self._hinges[key][0]
+    def finite(self, z: Array) -> Array:
+        return clipped(z)
+
+    def _hinge(self, z: Array, of_pair: bool) -> Array:
+        return self.support(Interval(), z)
 
     def support(self, set: Set, z: Array) -> Array:
         # Missing data may be NaN, and masked later. They go into the value and nowhere else.
@@ -190,7 +185,7 @@ class _Tape:
         value += set.inner(missing, missing)
         if site is not None and site.bump is not None:
             value += site.bump
-        return self._audited(value, curvature.CONVEX)
+        return self._audited(value, CONVEX)
 
     def _scan(
         self, loop: Loop, params: dict[str, Any], operands: list[Any], masked: bool

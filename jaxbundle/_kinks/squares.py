@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._core.operations import Kind
 from . import forms
-from .chains import MOVES
 from .graph import Node, Unreadable, Value
 
 # Each operation above the squares is one more level of Python's stack, at every evaluation.
 _DEEPEST = 100
-TOO_DEEP = "it has too long a chain of operations below a kink; use arrays for a Python loop"
+TOO_DEEP = "it has too long a chain of operations below a kink"
+SHALLOWER = "Use arrays in place of a Python loop."
 
 
 class Components(NamedTuple):
@@ -25,10 +26,14 @@ class Components(NamedTuple):
     depth: int = 0
     factored: bool = False  # it holds a quadratic form, whose matrix may prove indefinite
 
+    def are_real(self, *operands: Any) -> Array:
+        """Whether no weight is negative and no matrix indefinite."""
+        return ~jnp.isnan(self.stack(*operands)).any()
+
     def then(self, function: Callable[..., Array], *more: Value) -> "Components":
         count = len(more)
         if self.depth > _DEEPEST:
-            raise Unreadable(TOO_DEEP)
+            raise Unreadable(TOO_DEEP, advice=SHALLOWER)
         return _made_of([self], lambda *a: function(self.stack(*a[count:]), *a[:count]), more)
 
 
@@ -144,7 +149,7 @@ def components(value: Value) -> Components | None:
     if node.name == "add":
         terms = [components(term) if term.real else None for term in _terms(value)]
         return None if None in terms else _joined(shape, *filter(None, terms))
-    moves = node.name in MOVES or (node.name == "pad" and last.number() == 0)
+    moves = node.row.kind is Kind.REARRANGEMENT or (node.name == "pad" and last.number() == 0)
     moves |= node.name == "gather" and not last.varies
     if not moves and node.name not in ("mul", "div", "reduce_sum", "convert_element_type"):
         return None

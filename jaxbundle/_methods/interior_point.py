@@ -19,7 +19,7 @@ from .._interior.claims import Claim, Trend
 from .._interior.model import Model
 from .._interior.newton import Iterate, Leeway, Prediction, System
 from .._interior.path import Path
-from .._kinks.reading import Unreadable
+from .._kinks.graph import Unreadable
 from .._model.gauge import FINE, magnitude
 from .._status import Status, first_status
 from .parts.base import Manner, Method, Proposal, Report
@@ -172,11 +172,10 @@ class InteriorPoint(Method[State]):
     def _report(self, problem: Problem, state: State) -> Report:
         claim, lifted = state.claim, _lifted(problem)
         path = Path(lifted, *state.course[:4], state.restarts)
-        return Report(
-            claim.minorant if lifted.has_convex_constraints else None,
-            prices=claim.prices,
-            path=path,
-        )
+        # A lower bound on the Lagrangian needs convex constraints.
+        proved = lifted.proves_convex_constraints(problem.objective.data)
+        minorant = claim.minorant._replace(value=jnp.where(proved, claim.minorant.value, -jnp.inf))
+        return Report(minorant, prices=claim.prices, path=path)
 
 
 class Exacting(InteriorPoint):
@@ -287,7 +286,7 @@ def _decided(
 
     fails = stuck & ~made & ~again & ~seeks
     infeasible = verdicts.is_infeasible(system, now.predicted.direction, units)
-    infeasible &= seeking | (~concave & system.model.lifted.has_convex_constraints)
+    infeasible &= seeking | (~concave & system.model.constants.convex_constraints)
     status = first_status(
         (infeasible, Status.INFEASIBLE),
         (now.unbounded, Status.UNBOUNDED),

@@ -26,7 +26,7 @@ def stencil(reading: Reading, size: int) -> Stencil | None:
     It is a guess, which a product with the Hessian must confirm.
     """
     steps = list(reading.all_steps())
-    for node, (operand, *_), _, _ in steps:
+    for node, (operand, *_), *_ in steps:
         shape = operand.shape
         if node.name != "slice" or operand.aval.size != size or not 1 < len(shape) <= _AXES:
             continue

@@ -181,7 +181,7 @@ def column_cost(reading: Reading) -> float:
     A product of a matrix with a vector waits for memory, and so is far cheaper in a batch.
     """
     waiting = working = 1
-    for node, operands, _, _ in reading.all_steps():
+    for node, operands, *_ in reading.all_steps():
         result, fixed = node.outputs[0].aval.size, [v.aval.size for v in operands if not v.varies]
         if node.name == "dot_general":
             axes = node.params["dimension_numbers"][0][0]

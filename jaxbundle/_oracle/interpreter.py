@@ -6,14 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.source_info_util import user_context
 
-from .._core import compat
+from .._core import compat, operations
+from .._core.operations import Kind
 from . import kinks
-
-# Primitives that JAX differentiates through their inner jaxprs. Those with a custom rule are not
-# among them: the user's rule stands.
-_TRANSPARENT = {"jit", "closed_call", "scan", "while", "cond", "remat2", "shard_map"}
 
 
 def evaluate(jaxpr: Jaxpr, consts: Sequence[Any], *args: Any, masked: bool = False) -> list[Any]:
@@ -41,15 +39,19 @@ def _below_masks(jaxpr: Jaxpr, masked: bool) -> set[int]:
 
 
 def _masks(equation: JaxprEqn) -> bool:
-    return any(e.primitive.name in kinks.MASKS for e in (equation, *_nested(equation)))
+    return any(operations.row(e.primitive.name).masks for e in (equation, *_nested(equation)))
 
 
 def _is_curved(equation: JaxprEqn) -> bool:
     """Whether the equation is elementwise, with a derivative that a NaN would spoil."""
     name = "logaddexp" if compat.calls(equation, "logaddexp") else equation.primitive.name
     avals: list[Any] = [atom.aval for atom in equation.invars]
-    real = name in kinks.CURVED and all(jnp.issubdtype(a.dtype, jnp.floating) for a in avals)
-    return real and any(aval.shape for aval in avals)
+    row = operations.row(name)
+    if not row.elementwise or not row.smooth or row.linear or name == "stop_gradient":
+        return False
+    return all(jnp.issubdtype(a.dtype, jnp.floating) for a in avals) and any(
+        aval.shape for aval in avals
+    )
 
 
 def walk(
@@ -65,7 +67,7 @@ def walk(
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        with equation.ctx.manager:
+        with equation.ctx.manager, user_context(equation.source_info.traceback):
             results = apply(equation, [read(atom) for atom in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
@@ -104,7 +106,8 @@ def apply(equation: JaxprEqn, operands: list[Any], masked: bool = False) -> Sequ
         operands = [kinks.mirrored(operands[0], params["lower"])]
     if compat.calls(equation, "hypot"):  # its rule is NaN at 0
         return call(called, *operands)
-    if name in _TRANSPARENT and _needs_rules(equation, masked):
+    # A call with a custom rule is of neither kind: the user's rule stands.
+    if operations.row(name).kind in (Kind.CALL, Kind.CONTROL) and _needs_rules(equation, masked):
         if name in ("jit", "closed_call"):
             return call(called, *operands)
         if name == "shard_map":
@@ -114,7 +117,7 @@ def apply(equation: JaxprEqn, operands: list[Any], masked: bool = False) -> Sequ
             options = {k: value for k, value in compat.params(equation).items() if k != "jaxpr"}
             return jax.checkpoint(functools.partial(call, called), **options)(*operands)
         params = {key: _rewritten(call, value) for key, value in params.items()}
-    return bind(equation.primitive, operands, params)
+    return compat.bind(equation.primitive, operands, params)
 
 
 def _needs_rules(equation: JaxprEqn, masked: bool) -> bool:
@@ -125,11 +128,6 @@ def _needs_rules(equation: JaxprEqn, masked: bool) -> bool:
 
 def _call(masked: bool, jaxpr: Any, *operands: Any) -> list[Any]:
     return evaluate(compat.bare(jaxpr), compat.consts(jaxpr), *operands, masked=masked)
-
-
-def bind(primitive: Primitive, operands: list[Any], params: dict[str, Any]) -> Sequence[Any]:
-    results = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return results if primitive.multiple_results else [results]
 
 
 def _rewritten(call: Callable[..., list[Any]], param: Any) -> Any:

@@ -78,14 +78,6 @@ def _singular_power(x: Array, power: Array) -> Array:
     return ((x == 0) & (power < 1)) | ((x < 0) & (power % 1 != 0))
 
 
-# Operations that may drop entries, and elementwise ones whose derivative is NaN with an operand.
-MASKS = {"select_n", "gather"}
-CURVED = {
-    *("mul", "div", "square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "logaddexp"),
-    *("exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh"),
-}
-
 RULES: dict[str, Callable[..., Array]] = {
     "max": maximum,
     "min": minimum,

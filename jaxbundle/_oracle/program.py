@@ -160,6 +160,6 @@ def _inlined(closed: Any, *args: Any) -> list[Any]:
     def apply(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         if _hides_arrays(equation):
             return _inlined(equation.params["jaxpr"], *operands)
-        return interpreter.bind(equation.primitive, operands, equation.params)
+        return compat.bind(equation.primitive, operands, equation.params)
 
     return interpreter.walk(apply, compat.bare(closed), closed.consts, *args)

@@ -1,14 +1,19 @@
 """Which methods run, and in which order. docs/methods.md has the same table."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .. import _constraints
 from .._interior import costs, lifting
 from .._interior.lifting import Lifted
-from .._kinks import landscape
-from .._kinks.reading import Reading, Unreadable
+from .._kinks import convexity, landscape, obstacles
+from .._kinks.composite import Source
+from .._kinks.graph import Unreadable
+from .._kinks.reading import Reading
 from .._methods.interior_point import Exacting, InteriorPoint
 from .._methods.parts.base import Method
 from .._methods.parts.penalty import ExactPenalty
@@ -16,7 +21,7 @@ from .._methods.proximal_bundle import ProximalBundle
 from .._methods.semismooth_newton import SemismoothNewton
 from .._store import state as states
 from .call import Call
-from .plan import Plan, source
+from .plan import Plan
 
 # This very object stands for `method=None`, also inside a method that wraps it.
 DEFAULT = ProximalBundle()
@@ -43,53 +48,122 @@ class Leg(NamedTuple):
     differentiable: bool = True
 
 
-def legs(call: Call, free: bool, resume: Any) -> list[Leg]:
+class Choice(NamedTuple):
+    legs: list[Leg]
+    passed_over: dict[str, Unreadable]  # the reason, by the name of each better method
+
+
+def choose(call: Call, source: Source, free: bool, resume: Any) -> Choice:
     """The methods for this call. If it is not `free` to choose, that is the one that it names."""
-    named = call.plan.method
-    if named._reads() and call.objective.supplied:
-        raise refusal(named, Unreadable("it is an oracle, which shows no kinks"))
-    chosen = _default(call, _saver(resume)) if free else [Leg(_innermost(named))]
-    return [leg._replace(method=_dressed(call, leg.method)) for leg in chosen]
+    if free:
+        legs, passed_over = _default(call, source, _saver(resume))
+    else:
+        legs, passed_over = [Leg(_innermost(call.plan.method))], {}
+        try:
+            _check_named(call, source, legs[0].method)
+        except Unreadable as reason:
+            raise refusal(legs[0].method, reason) from reason
+    for method, objection in passed_over.items():
+        warn_of_failure(method, objection)
+    return Choice([leg._replace(method=_dressed(call, leg.method)) for leg in legs], passed_over)
 
 
-def _default(call: Call, saver: Any) -> list[Leg]:
-    reading, size, convex = _reading(call), call.plan.layout.size, call.plan.convex
-    if reading is None:
-        return [Leg(DEFAULT)]
-    hidden, few = reading.branches, size <= _VERTEX
-    all_hidden = hidden and reading.kinks == 0
-    # Among many local minima, the long trial steps of a bundle tend to find lower ones.
-    rugged = not convex and (landscape.is_layered(reading) or landscape.has_choices(reading))
+def _check_named(call: Call, source: Source, method: Method) -> None:
+    if method._reads():
+        _reading(call, source)
+    if isinstance(method, InteriorPoint):
+        lifting.of(source).check_pieces(call.data)
+
+
+def _default(call: Call, source: Source, saver: Any) -> Choice:
+    try:
+        reading = _reading(call, source)
+    except Unreadable as reason:
+        return Choice([Leg(DEFAULT)], dict.fromkeys(("InteriorPoint", "SemismoothNewton"), reason))
+    passed_over, lifted, certain = {}, None, False
+    try:
+        lifted = _lifted(call, source)
+        certain = _is_surely_convex(call, lifted)
+        if not _suits(call, lifted):
+            raise Unreadable("its steps would cost more than they save at this size")
+    except Unreadable as reason:
+        passed_over["InteriorPoint"] = reason
+    if objection := _objection_to_newton(call, reading, in_sight=lifted is not None):
+        passed_over["SemismoothNewton"] = objection
+
+    hidden, few = bool(reading.hidden), call.plan.layout.size <= _VERTEX
     # With every kink in sight a stall is rare, and the derivative of cuts would burden each solve.
     newton = [Leg(SemismoothNewton()), Leg(DEFAULT, hidden or few, hidden and few)]
-    plain = size < _MANY or all_hidden or rugged or reading.kinks > _MOST_KINKS
-    first, *rest = usual = [Leg(DEFAULT)] if plain else newton
-
-    lifted = None if hidden or reading.kinks > _MOST_KINKS else _lifted(call)
-    spelled = lifted is not None and lifted.is_convex
-    suits = lifted is not None and (convex or spelled) and _suits(call, lifted)
+    if isinstance(saver, SemismoothNewton):
+        return Choice(newton, {})
+    first, *rest = usual = [Leg(DEFAULT)] if objection else newton
+    if "InteriorPoint" in passed_over and not isinstance(saver, InteriorPoint):
+        return Choice(usual, passed_over)
     # Only a penalty has no derivative, and one that is never needed must not refuse it.
-    first = Leg(first.method, not (convex and spelled), not call.objective.nonlinear)
-    interior = [Leg(InteriorPoint()), first, *(leg._replace(compiled=False) for leg in rest)]
-    table = [
-        (isinstance(saver, SemismoothNewton), newton),
-        (isinstance(saver, InteriorPoint) or suits, interior),
-        (True, usual),
-    ]
-    return next(row for applies, row in table if applies)
+    first = Leg(first.method, not certain, not call.objective.nonlinear)
+    return Choice([Leg(InteriorPoint()), first, *(r._replace(compiled=False) for r in rest)], {})
 
 
-def _lifted(call: Call) -> Lifted | None:
-    try:
-        return lifting.of(source(call.objective.traced))
-    except Unreadable:
+def _reading(call: Call, source: Source) -> Reading:
+    if call.objective.supplied:
+        advice = "If fun is JAX code, pass the function that returns only the value."
+        raise Unreadable("it is an oracle, which shows no kinks", advice=advice)
+    if call.objective.recover_primal or call.objective.terms:
+        raise Unreadable("only a bundle can honour recover_primal and sum_terms")
+    return source.reading
+
+
+def _too_many_kinks(reading: Reading) -> Unreadable | None:
+    if reading.kinks <= _MOST_KINKS:
         return None
+    last = [step.node for step in reading.all_steps() if step.kinked][-1]
+    reason = f"it has kinks in {reading.kinks} operations, each of which would be compiled apart"
+    return Unreadable(reason, last, "Use arrays or vmap in place of a Python loop.")
+
+
+def _lifted(call: Call, source: Source) -> Lifted:
+    if reason := _too_many_kinks(source.convex_reading):
+        raise reason
+    lifted = lifting.of(source)
+    lifted.check_pieces(call.data)
+    return lifted
+
+
+def _is_surely_convex(call: Call, lifted: Lifted) -> bool:
+    """Whether no method is needed in reserve. If nothing says that f is convex, this raises."""
+    shown, fit = call.plan.convex or lifted.is_convex, lifted.has_convex_constraints
+    if shown and fit:
+        return call.plan.convex and lifted.is_convex and not lifted.has_pieces
+    # Negative data may explain it, as in -0.5 * log(x).
+    pairs = zip(lifted.reading.inputs, call.data, strict=False)
+    guess = convexity.Guess({v: a for v, a in pairs if v.real and isinstance(a, np.ndarray)})
+    analysis, (value, *gaps) = convexity.Analysis(lifted.reading, guess), lifted.reading.outputs
+    if not (fit or analysis.are_convex(gaps)):
+        gap = next(gap for gap in gaps if not analysis.of(gap).convex)
+        advice = "Give a convex function an upper limit, or a concave one a lower limit."
+        raise Unreadable("a constraint is not shown to be convex", analysis.culprit(gap), advice)
+    if not (shown or analysis.of(value).convex):
+        advice = "If it is convex, pass convex=True."
+        raise Unreadable("fun is not shown to be convex", analysis.culprit(value), advice)
+    return False
+
+
+def _objection_to_newton(call: Call, reading: Reading, in_sight: bool) -> Unreadable | None:
+    """`in_sight` says that what the reading takes for hidden kinks has proved to be none."""
+    # A test for equality, as in a guard against 0, changes the function at single points only.
+    hidden = [node for node in reading.hidden if node.name not in ("eq", "ne", "is_finite")]
+    if hidden and not in_sight and not any(step.how for step in reading.all_steps()):
+        return obstacles.hidden_kink(hidden[0])
+    if call.plan.layout.size < _MANY:
+        return Unreadable(f"a bundle is quicker in fewer than {_MANY} variables")
+    if not call.plan.convex and (landscape.is_layered(reading) or landscape.has_choices(reading)):
+        reason = "fun seems to have many local minima, of which a bundle tends to find lower ones"
+        return Unreadable(reason, advice="If it is convex, pass convex=True.")
+    return _too_many_kinks(reading)
 
 
 def _suits(call: Call, lifted: Lifted) -> bool:
-    """Whether the constraints are convex, and a factorization costs less than what it saves."""
-    if not lifted.has_convex_constraints:
-        return False
+    """Whether a factorization costs less than what it saves."""
     spans = _constraints.spans(call.inputs.linear)
     hinged = lifted.degree == 1 and not any(group.components for group in lifted.groups)
     slower = _CONSTRAINED if spans else _POLYHEDRAL if hinged else 1
@@ -97,18 +171,22 @@ def _suits(call: Call, lifted: Lifted) -> bool:
     return costs.multiplications(lifted, spans) <= saved * (lifted.work + _OVERHEAD)
 
 
-def _reading(call: Call) -> Reading | None:
-    objective = call.objective
-    if objective.supplied or objective.recover_primal or objective.terms:
-        return None
-    try:
-        return source(objective.traced).reading
-    except Unreadable:
-        return None
-
-
 def refusal(method: Method, reason: Unreadable) -> ValueError:
-    return ValueError(f"{name(method)} cannot read fun: {reason}. Use method=ProximalBundle()")
+    return ValueError(
+        f"{name(method)} cannot read fun: {reason}. Use method=ProximalBundle(). "
+        "With the same arguments, jaxbundle.explain tells more."
+    )
+
+
+def warn_of_failure(method: str, reason: Unreadable) -> None:
+    """Only a stated reason changes the method silently. Our tests make this warning an error."""
+    if isinstance(reason, obstacles.Failure):
+        warnings.warn(
+            f"jaxbundle passes over {method}, and may be much slower, because {reason}\n"
+            f"This is probably a bug in jaxbundle. Pass method={method}() to see the traceback.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 def name(method: Method) -> str:

@@ -15,7 +15,7 @@ from .._core.problem import Problem, default_tol
 from .._core.variables import Layout
 from .._execute.cache import cached
 from .._kinks.composite import Composite, Source
-from .._kinks.obstacles import unless_unreadable
+from .._kinks.obstacles import as_failure
 from .._methods.parts.base import Method, Report
 from .._model import trial
 from .._oracle.program import Function, Program
@@ -77,7 +77,7 @@ class Plan:
         if (objective := functions.pop(OBJECTIVE, None)) is not None:
             composite = Composite(source(objective.program), objective.data)
             problem = dataclasses.replace(problem, objective=composite)
-        with contextlib.nullcontext() if objective is None else unless_unreadable():
+        with contextlib.nullcontext() if objective is None else as_failure():
             yield options.restored(self.method, functions), problem
 
 

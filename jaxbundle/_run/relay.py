@@ -15,7 +15,7 @@ from jax import lax
 
 from .._core.arrays import select
 from .._core.tracing import is_eager, is_traced
-from .._kinks.reading import Unreadable
+from .._kinks.graph import Unreadable
 from .._result import Result
 from .._status import RUNNING, Status
 from .._store import migration
@@ -45,18 +45,26 @@ def run(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress: bool
             return _in_turn(call, legs, limit, resume, progress)
         except Unreadable as error:
             if len(legs) == 1:
-                raise choice.refusal(legs[0].method, error) from error.__cause__
+                raise choice.refusal(legs[0].method, error) from error
+            choice.warn_of_failure(choice.name(legs[0].method), error)
     return run(call, legs[1:], limit, resume, progress)
 
 
 def _in_turn(call: Call, legs: Sequence[Leg], limit: int, resume: Any, progress: bool) -> Result:
     first, others = Launch(call.using(legs[0].method)), legs[1:]
+    saved: Any
     saved, belongs = (None, True) if resume is None else _opened(first, resume)
     # A state that a loop carries must keep its entries, so it never gains those of a second method.
     keeps = others and others[0].compiled and not is_traced(resume)
     second = None
     if others and resume is not None and states.has_second(resume):
-        second = states.second(resume, _shapes(call, others[0]))
+        try:
+            second = states.second(resume, _shapes(call, others[0]))
+        except ValueError:
+            if not others[0].method._reads():
+                raise
+            # Its release found other kinks, so the solve goes on from the best point.
+            second, saved = _unbegun(call, others[0]), _restarted(saved, True)
         second = second._replace(begun=second.begun & belongs)
     elif keeps:
         second = _unbegun(call, others[0])

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxbundle as jb
 from jaxbundle._core import compat
+from jaxbundle._kinks.graph import Arrays, Graph, evaluate
 from jaxbundle._oracle.program import trace
 
 from .support import compilations
@@ -132,6 +133,37 @@ def test_newer_forms_have_the_old_names_and_insides(era):
     assert names(LIBRARY["scan"]) - {"convert_element_type"} == {"scan", "add"}
     for name in ("interp", "nonzero", "checkpoint"):
         assert "call_hi_primitive" not in names(LIBRARY[name])
+
+
+GUARDED = {
+    **named(jax.nn, "softmax soft_sign squareplus"),
+    **named(special, "ndtr i0 i1"),
+    "squareplus with its option": lambda x: jax.nn.squareplus(x, 2),
+    "softmax with a mask": lambda x: jax.nn.softmax(x, where=KNOTS > 0),
+    "det": lambda x: jnp.linalg.det(jnp.outer(x, KNOTS) + jnp.diag(x)),
+    "det of two rows": lambda x: jnp.linalg.det(jnp.stack([x[:2], x[1:]])),
+    "interp": lambda x: jnp.interp(np.array([-1, 0.5, 1, 3]), KNOTS, x),
+}
+
+
+@pytest.mark.parametrize("name", GUARDED)
+def test_a_function_with_guards_is_read_as_its_formula(name):
+    fun = GUARDED[name]
+    graph = Graph(jax.make_jaxpr(fun)(TARGET), [True])
+    arrays = Arrays({graph.inputs[0]: TARGET})
+    evaluate(graph.nodes, arrays, lambda node, operands: node(*operands))
+    assert_allclose(arrays[graph.outputs[0]], fun(TARGET), 1e-12)
+    text = jb.explain(lambda x: jnp.abs(fun(x) - 0.25).sum(), TARGET, convex=True, bounds=(-5, 5))
+    assert "Methods: InteriorPoint" in str(text)
+
+
+@pytest.mark.parametrize("fun", [jnp.logaddexp, jnp.hypot, special.xlogy])
+def test_a_function_mapped_over_different_axes_is_not_elementwise(fun):
+    def names(axes):
+        traced = jax.make_jaxpr(jax.vmap(fun, axes))(np.eye(2), np.eye(2))
+        return {node.name for node in Graph(traced, [True, True]).nodes}
+
+    assert fun.__name__ in names((0, 0)) and fun.__name__ not in names((0, 1))
 
 
 @only_in_the_future

@@ -103,6 +103,12 @@ def opened(closed: Any) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
+def with_equations(closed: Any, equations: list[JaxprEqn]) -> Any:
+    """The closed jaxpr with other equations between the same inputs and outputs."""
+    jaxpr = bare(closed).replace(eqns=equations)
+    return jaxpr if isinstance(closed, Jaxpr) else _CLOSED(jaxpr, closed.consts)
+
+
 def name(equation: JaxprEqn) -> str:
     """The name that JAX 0.10.2 gives to the equation's primitive."""
     if not is_object(equation):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from .._core import compat, operations
+from .._core import compat, formulas, operations
 from .._core.operations import Kind
 
 # These functions of JAX and optax have a derivative rule, which hides a kink or known functions.
@@ -138,6 +138,8 @@ class Graph:
         equation = node.equation
         if node.name == "pvary":  # the method's step is traced without the types of `shard_map`
             return node.inputs
+        if (plain := formulas.plain(equation)) is not None:
+            return self._add(plain, node.inputs, (*node.callers, equation))
         if node.row.kind is Kind.CALL or node.name in _OPENED:
             return self._add(compat.called(equation), node.inputs, (*node.callers, equation))
         try:
@@ -164,10 +166,12 @@ class Graph:
 def _name(equation: JaxprEqn) -> str:
     name = compat.name(equation)
     if name == "jit" and equation.params["name"] == "hypot":
-        return "hypot" if compat.calls(equation, "hypot", "jit") else name
+        whole = compat.calls(equation, "hypot", "jit") and formulas.keeps_axes(equation)
+        return "hypot" if whole else name
     if name == "custom_jvp_call":
         function = compat.bare(compat.called(equation)).debug_info.func_name
-        if function in (*_OPENED, *_NAMED) and compat.library_rule(equation):
+        named = function in _NAMED and formulas.keeps_axes(equation)
+        if (named or function in _OPENED) and compat.library_rule(equation):
             return function
     return name
 

@@ -42,7 +42,7 @@ _WALL = 0.75
 
 @stored("point decrease slope error t fraction recheck status")
 class Candidate(NamedTuple):
-    """The next trial point, with what the model predicts there."""
+    """A candidate is the next trial point, with what the model predicts there."""
 
     point: Array
     decrease: Array  # predicted, at `point`
@@ -77,12 +77,12 @@ class Model(NamedTuple):
 
 
 def vertex_capacity(size: int) -> int:
-    """Room for the n + 1 cuts that prove a vertex optimal, and for some that wait."""
+    """Make room for the n + 1 cuts that prove a vertex optimal, and for some that wait."""
     return 8 * -(-(size + min(size // 4, 24) + 4) // 8)
 
 
 def default_capacity(size: int, bounded: bool = False) -> int:
-    """As many cuts as a QP can afford whose factor is built anew at each call."""
+    """Return as many cuts as a QP can afford whose factor is built anew at each call."""
     if size <= 250:
         return vertex_capacity(size)
     # Bounds fix many variables, so that a vertex is within reach of fewer cuts.
@@ -114,7 +114,7 @@ def _parts(answer: Answer) -> Array | None:
 
 
 def first_step_size(problem: Problem, answer: Answer, metric: Metric) -> Array:
-    """The t of a good first step; 0 at a zero slope, to be asked again at the next call."""
+    """Return the t of a good first step. At a zero slope it is 0: ask again at the next call."""
     return ratio(gauges.first_length(problem, answer), norm(metric.apply(answer.slope)))
 
 
@@ -123,7 +123,7 @@ def accuracy(problem: Problem, model: Model) -> Accuracy:
 
 
 class Scales(NamedTuple):
-    """The sizes around the centre by which the stopping test measures."""
+    """The stopping test measures by these sizes around the centre."""
 
     levels: Accuracy
     reach: Array  # how far a minimizer may lie, along each coordinate
@@ -142,7 +142,7 @@ def scales(problem: Problem, model: Model) -> Scales:
 
 
 def planes(problem: Problem, model: Model, noise: float = 0.0) -> Planes:
-    """The cuts relative to the centre, convexified unless f is known to be convex."""
+    """Return the cuts relative to the centre, convexified unless f is known to be convex."""
     return _convexified(problem, model, noise + scales(problem, model).blur)[0]
 
 
@@ -151,7 +151,8 @@ def _convexified(
 ) -> tuple[Planes, Array | None]:
     value = model.centre.value if model.parts is None else model.parts
     eta = None if problem.convex else model.eta
-    return pieces.linear(model.bundle, model.centre.point, value, 2 * uncertainty, eta, held)
+    axes = gauges.axis_weights(problem, model.gauge, model.centre.point)
+    return pieces.linear(model.bundle, model.centre.point, value, 2 * uncertainty, eta, axes, held)
 
 
 def candidate(
@@ -170,7 +171,7 @@ def propose(
     noise: float = 0.0,
     guesses: tuple[Array, Planes] | None = None,
 ) -> tuple[Model, Candidate, Carried | None]:
-    """`candidate` for a method that carries the QP's factor.
+    """Do what `candidate` does, for a method that carries the QP's factor.
 
     `guesses` is a flag and other planes, to be used while it is set. They never prove anything.
     """
@@ -281,7 +282,7 @@ def _shortened(
     levels: Accuracy,
     noise: float,
 ) -> tuple[Array, Array]:
-    """The share of the step to take, and whether a call there is futile."""
+    """Return the share of the step to take, and whether a call there is futile."""
     wary, endgame = vicinities.needed(problem, noise), model.endgame
     fraction, leaves = _fraction(problem, model, step.direction, wary), jnp.asarray(False)
     if wary:
@@ -305,7 +306,7 @@ def _examined(
     optimal: Array,
     noise: float,
 ) -> resolution.Finding:
-    """What rounding may hide from a test that has passed. A confirmation only adds to that test."""
+    """Find what rounding may hide from a test that has passed. A confirmation only adds to it."""
     if noise > 0:
         return resolution.Finding(jnp.asarray(True), jnp.asarray(False), None)
     due = optimal & ~model.local
@@ -317,7 +318,7 @@ def _examined(
 def _scrutinized(
     problem: Problem, model: Model, optimal: Array, exploring: Array, levels: Accuracy, noise: float
 ) -> Model:
-    """With the cuts marked on which a stop must not lean: that at x0, and distant ones."""
+    """Mark the cuts on which a stop must not lean: that at x0, and distant ones."""
     bundle, endgame = model.bundle, model.endgame
     unwanted = optimal & bundles.doubted(bundle, problem.tol) & (bundle.cuts.doubt > 0)
     if vicinities.needed(problem, noise):
@@ -331,7 +332,7 @@ def _scrutinized(
 
 
 def _fraction(problem: Problem, model: Model, step: Array, wary: bool) -> Array:
-    """The share of the step that may be taken.
+    """Return the share of the step that may be taken.
 
     A nonconvex f may fall without limit beyond a local minimum, and a noisy slope may promise
     that on a plateau. There x at most doubles.
@@ -343,13 +344,13 @@ def _fraction(problem: Problem, model: Model, step: Array, wary: bool) -> Array:
 
 
 def repeats(problem: Problem, model: Model, candidate: Candidate, last: Candidate) -> Array:
-    """Whether the candidate is the last one again, up to the rounding of the QP."""
+    """Say whether the candidate is the last one again, up to the rounding of the QP."""
     step, change = candidate.point - model.centre.point, candidate.point - last.point
     return dot(change, change) < problem.eps**0.75 * dot(step, step)
 
 
 def descends(model: Model, candidate: Candidate, answer: Answer, m: float) -> Array:
-    """The descent test: f fell by the share m of the predicted decrease."""
+    """Say whether f fell by the share m of the predicted decrease."""
     gain = model.centre.value - answer.value
     return answer.finite & ~candidate.recheck & (gain > 0) & (gain >= m * candidate.decrease)
 
@@ -366,7 +367,7 @@ def observe(
     model = model._replace(
         centre=select(descent, answer.cut, old),
         parts=select(descent, _parts(answer), model.parts),
-        gauge=gauges.update(model.gauge, answer),
+        gauge=gauges.update(model.gauge, answer, gauges.credible_rise(problem, old, answer)),
         radius=jnp.where(answer.finite, wider, jnp.sqrt(dot(step, step)) / 4),
         endgame=model.endgame.observed(gain, aim, levels.rounding),
         descents=model.descents + counter(descent),
@@ -382,7 +383,8 @@ def observe(
         unwanted |= model.local & (squares > 1)
     if not problem.convex:
         slack = levels.aim / 10 + 4 * noise + 2 * blur
-        seen = pieces.concavity(model.bundle, answer, slack, problem.eps)
+        axes = gauges.axis_weights(problem, model.gauge, model.centre.point)
+        seen = pieces.concavity(model.bundle, answer, slack, problem.eps, axes)
         eta, cuts = jnp.maximum(seen, _FADING * model.eta), model.bundle.cuts
         bundle = model.bundle._replace(cuts=cuts._replace(eta=jnp.maximum(cuts.eta, eta)))
         model = model._replace(bundle=bundle, eta=eta)
@@ -391,12 +393,12 @@ def observe(
 
 
 def minorant(model: Model, candidate: Candidate) -> Minorant:
-    """The aggregate cut."""
+    """Return the aggregate cut."""
     return Minorant(model.centre.point, model.centre.value - candidate.error, candidate.slope)
 
 
 def no_candidate(answer: Answer) -> Candidate:
-    """A placeholder of the right shapes, which certifies nothing."""
+    """Return a placeholder of the right shapes, which certifies nothing."""
     zero, no = jnp.zeros_like(answer.value), jnp.asarray(False)
     return Candidate(
         answer.point, zero, answer.slope, zero + jnp.inf, zero, zero, no, first_status()

@@ -1,4 +1,4 @@
-"""From the stored cuts to the pieces of the model around a centre."""
+"""Turn the stored cuts into the pieces of the model around a centre."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,9 +21,10 @@ def linear(
     value: Array,
     slack: Array,
     eta: Array | None,
+    axes: Array,
     held: Array | None = None,
 ) -> tuple[Planes, Array | None]:
-    """The cuts of f + eta |y - centre|^2 / 2, and that eta; of f itself if eta is None.
+    """Return the cuts of f + eta |axes * (y - centre)|^2 / 2, and that eta, which may be None.
 
     eta is raised until no error is negative (Hare, Sagastizabal and Solodov 2016). One that
     rounding or `slack` can explain is no sign of concavity. A `held` eta goes on tilting the
@@ -36,7 +37,10 @@ def linear(
     if eta is None:
         return Planes(cuts.slope, errors + deficit, bundle.used), None
     offsets = cuts.point - centre[None, :]
-    squares = (offsets**2).sum(1) + cuts.spread
+    weighted = axes[None, :] * offsets
+    squares = (weighted**2).sum(1)
+    # The parts of a merged cut are taken to be spread along its own offset.
+    squares += cuts.spread * ratio(squares, (offsets**2).sum(1), 1)
     eta = jnp.maximum(eta, 3 * jnp.where(bundle.used, ratio(2 * deficit, squares), 0).max())
     tilt = eta
     if held is not None:
@@ -44,22 +48,23 @@ def linear(
         tilt = jnp.where((held <= _ORDER * tilt) & (tilt <= _ORDER * held), held, tilt)
     # A cut from a concave stretch must not regain trust when eta falls.
     errors += jnp.maximum(jnp.maximum(eta, tilt), cuts.eta) * squares / 2 - deficit
-    return Planes(cuts.slope + tilt * offsets, errors, bundle.used), tilt
+    return Planes(cuts.slope + tilt * axes[None, :] * weighted, errors, bundle.used), tilt
 
 
-def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float) -> Array:
-    """The least eta under which the answer and each stored cut agree with a convex function."""
+def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float, axes: Array) -> Array:
+    """Find the least eta under which the answer and each cut agree with a convex function."""
     cuts, (value, slope) = bundle.cuts, map(bundle.own, (answer.terms or answer.cut)[1:])
     offsets, rise = answer.point[None, :] - cuts.point, value - cuts.value
     old, new = cuts.slope * offsets, slope * offsets
     size = jnp.abs(cuts.value) + jnp.abs(value) + (jnp.abs(old) + jnp.abs(new)).sum(1)
     deficit = jnp.maximum(old.sum(1) - rise, rise - new.sum(1)) - 100 * eps * size - slack
     telling = bundle.used & (cuts.spread == 0) & (cuts.doubt == 0) & answer.finite & (deficit > 0)
-    return jnp.where(telling, ratio(2 * deficit, (offsets**2).sum(1)), 0).max()
+    squares = ((axes[None, :] * offsets) ** 2).sum(1)
+    return jnp.where(telling, ratio(2 * deficit, squares), 0).max()
 
 
 def moved(slope: Array, error: Array, hessian: Array, offset: Array) -> tuple[Array, Array]:
-    """The slope and error of a cut once its Hessian has carried it by `offset`, to the centre.
+    """Return the slope and error of a cut that its Hessian carries by `offset`, to the centre.
 
     As in a bundle-Newton method, it is no minorant, and so proves nothing.
     """

@@ -35,6 +35,13 @@ class Accuracy(NamedTuple):
     magnitude: Array  # the 1 + |f| of the relative error
 
 
+class Axes(NamedTuple):
+    """These say how much each coordinate counts in the distance from a cut to the centre."""
+
+    weights: Array  # from 0 to 1
+    felt: Array  # whether f has shown a slope along it
+
+
 def start(answer: Answer) -> Gauge:
     return Gauge(answer.value, answer.value, jnp.zeros_like(answer.value), jnp.abs(answer.slope))
 
@@ -100,8 +107,8 @@ def reach(problem: Problem, gauge: Gauge, point: Array, magnitude: Array, slopes
     return jnp.maximum(way, jnp.minimum(far, limit))
 
 
-def axis_weights(problem: Problem, gauge: Gauge, point: Array) -> Array:
-    """Return the weight of each coordinate in a distance, from 0 to 1.
+def axes(problem: Problem, gauge: Gauge, point: Array) -> Axes:
+    """Weigh each coordinate by its length, relative to the shortest.
 
     The length of a coordinate is the way over which it changes f by its size, and at most its own
     size. Unweighted, a long coordinate would look far from every cut, however little f changed.
@@ -109,7 +116,8 @@ def axis_weights(problem: Problem, gauge: Gauge, point: Array) -> Array:
     size = jnp.abs(gauge.first_value) + gauge.variation
     lengths = 1 + jnp.maximum(jnp.abs(problem.x0), jnp.abs(point))
     lengths = jnp.minimum(lengths, ratio(size, jnp.where(size > 0, gauge.steepest, 0), jnp.inf))
-    return jnp.minimum(ratio(_ALIKE * lengths.min(), lengths, 1), 1)
+    felt = gauge.steepest > 0
+    return Axes(jnp.where(felt, jnp.minimum(ratio(_ALIKE * lengths.min(), lengths, 1), 1), 1), felt)
 
 
 def steepness(gauge: Gauge, value: Array, nearby: Array, most: Array | float) -> Array:

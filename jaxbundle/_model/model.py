@@ -151,7 +151,7 @@ def _convexified(
 ) -> tuple[Planes, Array | None]:
     value = model.centre.value if model.parts is None else model.parts
     eta = None if problem.convex else model.eta
-    axes = gauges.axis_weights(problem, model.gauge, model.centre.point)
+    axes = gauges.axes(problem, model.gauge, model.centre.point)
     return pieces.linear(model.bundle, model.centre.point, value, 2 * uncertainty, eta, axes, held)
 
 
@@ -383,7 +383,7 @@ def observe(
         unwanted |= model.local & (squares > 1)
     if not problem.convex:
         slack = levels.aim / 10 + 4 * noise + 2 * blur
-        axes = gauges.axis_weights(problem, model.gauge, model.centre.point)
+        axes = gauges.axes(problem, model.gauge, model.centre.point)
         seen = pieces.concavity(model.bundle, answer, slack, problem.eps, axes)
         eta, cuts = jnp.maximum(seen, _FADING * model.eta), model.bundle.cuts
         bundle = model.bundle._replace(cuts=cuts._replace(eta=jnp.maximum(cuts.eta, eta)))

@@ -8,6 +8,7 @@ from .._core.problem import Answer
 from . import bundle as bundles
 from .bundle import Bundle
 from .dual import Planes
+from .gauge import Axes
 
 # A cut moved by its Hessian keeps at least this share of the curvature's effect as its error.
 _DISTRUST = 0.15
@@ -21,14 +22,15 @@ def linear(
     value: Array,
     slack: Array,
     eta: Array | None,
-    axes: Array,
+    axes: Axes,
     held: Array | None = None,
 ) -> tuple[Planes, Array | None]:
-    """Return the cuts of f + eta |axes * (y - centre)|^2 / 2, and that eta, which may be None.
+    """Return the cuts of f + eta |y - centre|^2 / 2, and that eta; those of f if eta is None.
 
-    eta is raised until no error is negative (Hare, Sagastizabal and Solodov 2016). One that
-    rounding or `slack` can explain is no sign of concavity. A `held` eta goes on tilting the
-    slopes while it is of the right order, since new slopes need a new factor in the QP.
+    The norm is weighted by `axes`. eta is raised until no error is negative (Hare, Sagastizabal
+    and Solodov 2016). One that rounding or `slack` can explain is no sign of concavity. A `held`
+    eta goes on tilting the slopes while it is of the right order, since new slopes need a new
+    factor in the QP.
     """
     cuts = bundle.cuts
     errors, rounding = bundles.errors(bundle, centre, value)
@@ -37,7 +39,7 @@ def linear(
     if eta is None:
         return Planes(cuts.slope, errors + deficit, bundle.used), None
     offsets = cuts.point - centre[None, :]
-    weighted = axes[None, :] * offsets
+    weighted = axes.weights[None, :] * offsets
     squares = (weighted**2).sum(1)
     # The parts of a merged cut are taken to be spread along its own offset.
     squares += cuts.spread * ratio(squares, (offsets**2).sum(1), 1)
@@ -48,10 +50,12 @@ def linear(
         tilt = jnp.where((held <= _ORDER * tilt) & (tilt <= _ORDER * held), held, tilt)
     # A cut from a concave stretch must not regain trust when eta falls.
     errors += jnp.maximum(jnp.maximum(eta, tilt), cuts.eta) * squares / 2 - deficit
-    return Planes(cuts.slope + tilt * axes[None, :] * weighted, errors, bundle.used), tilt
+    # A tilt along a variable that f ignores would set it adrift, in the end without limit.
+    tilts = jnp.where(axes.felt, tilt * axes.weights, 0)
+    return Planes(cuts.slope + tilts[None, :] * weighted, errors, bundle.used), tilt
 
 
-def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float, axes: Array) -> Array:
+def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float, axes: Axes) -> Array:
     """Find the least eta under which the answer and each cut agree with a convex function."""
     cuts, (value, slope) = bundle.cuts, map(bundle.own, (answer.terms or answer.cut)[1:])
     offsets, rise = answer.point[None, :] - cuts.point, value - cuts.value
@@ -59,7 +63,7 @@ def concavity(bundle: Bundle, answer: Answer, slack: Array, eps: float, axes: Ar
     size = jnp.abs(cuts.value) + jnp.abs(value) + (jnp.abs(old) + jnp.abs(new)).sum(1)
     deficit = jnp.maximum(old.sum(1) - rise, rise - new.sum(1)) - 100 * eps * size - slack
     telling = bundle.used & (cuts.spread == 0) & (cuts.doubt == 0) & answer.finite & (deficit > 0)
-    squares = ((axes[None, :] * offsets) ** 2).sum(1)
+    squares = ((axes.weights[None, :] * offsets) ** 2).sum(1)
     return jnp.where(telling, ratio(2 * deficit, squares), 0).max()
 
 

@@ -156,7 +156,7 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
         (proposal.status != RUNNING, proposal.status),
         (~jnp.isfinite(proposal.point).all(), Status.PRECISION_LIMIT),
     )
-    point = trial.project(problem, proposal.point)
+    point = trial.project(problem, jnp.where(proposal.at_best, best.point, proposal.point))
     size = magnitude(answer.value, FINE * (first_value - answer.value))
     allowance = jnp.where(
         answer.finite, ratio(problem.tol * size / 32, jnp.abs(answer.slope).sum()), 0

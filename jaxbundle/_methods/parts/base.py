@@ -28,6 +28,8 @@ class Proposal(NamedTuple):
     descents: Array  # so far
     # On success, the point to return if it proves as good as the best. See `Manner`.
     last: Array | None = None
+    # The call is to be at the best point so far instead, which only the driver knows.
+    at_best: Array | bool = False
 
 
 @stored("minorant bundle normals noise smoothing prices path")

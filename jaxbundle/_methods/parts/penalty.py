@@ -1,4 +1,4 @@
-"""Nonlinear constraints, by an exact penalty around another method."""
+"""Meet nonlinear constraints by an exact penalty around another method."""
 
 import dataclasses
 import math
@@ -17,6 +17,12 @@ from .base import Manner, Method, Proposal, Report, overtaken
 
 # The most times that the weight may fall, and the most calls that one restoration may take.
 _FALLS, _RESTORATION = 4, 40
+# The largest factor of one raise. Where the violation is flat, the balance has no limit.
+_LEAP = 100
+# A violation that has fallen by less than this share has not changed.
+_LEVEL = 1e-3
+# The calls of a survey, and the factor by which its steps shrink: from the size of x to 1e-6 of it.
+_SURVEY, _SHRINKING = 22, 0.5
 
 
 @stored("value floor falls fruitless excess steepness")
@@ -41,8 +47,9 @@ class State(NamedTuple):
     first_value: Array
     feasible_value: Array  # the least value at a feasible point
     restart: Array  # the next answer starts the inner method afresh
-    verdict: Array  # the status of the inner method, which rests once it has stopped
-    restoring: Array  # calls since then
+    # The status of the inner method, which rests once it has stopped; or INFEASIBLE in a survey.
+    verdict: Array
+    restoring: Array  # calls since then, to restore feasibility or for a survey
     earlier_descents: Array
     descents: Array
 
@@ -64,13 +71,13 @@ def _penalized(answer: Answer, weight: Array) -> Answer:
 
 
 def _balance(answer: Answer) -> Array:
-    """The weight at which the violation is as steep as the objective."""
+    """Return the weight at which the violation is as steep as the objective."""
     steepness = norm(answer.slope)
     return ratio(jnp.where(steepness > 0, steepness, 1), norm(_excess(answer)[1]), 1)
 
 
 def _restored(answer: Answer) -> Array:
-    """The nearest point that meets the linearization of the most violated constraint."""
+    """Return the nearest point that meets the linearization of the most violated constraint."""
     excess, normal = _excess(answer)
     return answer.point - ratio(excess, norm(normal)) * ratio(normal, norm(normal))
 
@@ -78,7 +85,7 @@ def _restored(answer: Answer) -> Array:
 def _adapted(
     problem: Problem, weight: Weight, lowest: Answer, failed: Array, running: Array
 ) -> Weight:
-    """The next weight. `failed` says that the penalty's minimizer is infeasible."""
+    """Return the next weight. `failed` says that the penalty's minimizer is infeasible."""
     (excess, normal), balance = _excess(lowest), _balance(lowest)
     steepness, stuck = norm(normal), excess > weight.excess / 2
     # With a weight below the balance the penalty may have no minimum, so do not wait for one.
@@ -87,15 +94,29 @@ def _adapted(
     # Far above it, the steps along a curved constraint become tiny.
     lower = jnp.maximum(3 * balance, weight.floor)
     falls = running & (steepness > 0) & (weight.value > 30 * lower) & (weight.falls < _FALLS)
-    levelling = (excess > 0.999 * weight.excess) & (steepness < weight.steepness / 2)
+    levelling = (excess > (1 - _LEVEL) * weight.excess) & (steepness < weight.steepness / 2)
     fruitless = jnp.where(stuck, weight.fruitless + (failed | levelling).astype(jnp.int32), 0)
-    higher = jnp.where(failed, 10 * weight.value, 3 * balance)
+    higher = jnp.where(failed, 10 * weight.value, jnp.minimum(3 * balance, _LEAP * weight.value))
     floor = jnp.where(failed, higher, weight.floor)
     return select(
         failed | sliding,
         Weight(higher, floor, weight.falls, fruitless, excess, steepness),
         select(falls, weight._replace(value=lower, falls=weight.falls + 1), weight),
     )
+
+
+def _surveyed(x: Array, call: Array) -> Array:
+    """Return a point in an irregular direction from x, which is nearer at each call."""
+    turns = jnp.arange(1, x.size + 1, dtype=x.dtype) * (call + 1).astype(x.dtype)
+    return x + _SHRINKING ** (call - 1).astype(x.dtype) * (1 + jnp.abs(x)) * jnp.sin(turns**2)
+
+
+def _escaped(old: Answer, new: Answer) -> Weight:
+    """Return the weight with which to start again from a less violated point, never to return."""
+    (excess, normal), gain = _excess(new), _excess(old)[0] - _excess(new)[0]
+    floor = 3 * ratio(jnp.maximum(new.value - old.value, 0), gain)
+    value = jnp.maximum(3 * _balance(new), floor)
+    return Weight(value, floor, counter(), counter(), excess, norm(normal))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +127,10 @@ class ExactPenalty(Method[State]):
     the weight, a feasible point whose value is the least of the penalty is optimal. The inner
     method ends near such a point, and Newton steps on the violation restore the last digits of
     feasibility.
+
+    No weight moves the inner method off a maximum or a saddle of the violation. So a survey comes
+    before the verdict INFEASIBLE: it calls at the least violated point seen, and then at points all
+    around. The solve starts again from the first one that is clearly less violated.
     """
 
     method: Method
@@ -162,35 +187,48 @@ class ExactPenalty(Method[State]):
         running = (proposal.status == RUNNING) | afresh
         margin = problem.tol * magnitude(least, state.first_value - least)
         attained = (shortfall(problem, lowest) == 0) | (state.feasible_value <= least + 2 * margin)
+        surveying = state.verdict == Status.INFEASIBLE
         restores = ~running & last.finite & (shortfall(problem, last) > 0)
         restores &= (reached <= least + 10 * margin) & (state.restoring < _RESTORATION)
-        failed = ~running & ~attained & ~restores
+        failed = ~running & ~attained & ~restores & ~surveying
         weight = _adapted(problem, state.weight, lowest, failed, running)
 
         hopeless = weight.fruitless > int(-math.log10(problem.eps) / 2)
         excess, normal = _excess(lowest)
         slight = excess <= problem.eps**0.6 * dot(jnp.abs(normal), jnp.abs(lowest.point))
+        surveys = hopeless & ~slight & ~jnp.isfinite(state.feasible_value)
         status = first_status(
-            (~running & attained, proposal.status),
-            (hopeless & (slight | jnp.isfinite(state.feasible_value)), Status.PRECISION_LIMIT),
-            (hopeless, Status.INFEASIBLE),
+            (~running & attained & ~surveying, proposal.status),
+            (hopeless & ~surveys, Status.PRECISION_LIMIT),
+            (surveying & (state.restoring >= _SURVEY), Status.INFEASIBLE),
         )
-        restart = afresh | failed | (weight.value != state.weight.value)
+        restart = (afresh | failed | (weight.value != state.weight.value)) & ~surveys
+        verdict = first_status((surveys, Status.INFEASIBLE), (~restart, proposal.status))
+        calls = jnp.where(surveying | (restores & ~surveys), state.restoring + 1, 0)
         descents = state.earlier_descents + proposal.descents
         state = state._replace(
             inner=inner,
             weight=weight,
             restart=restart,
-            verdict=jnp.where(restart, RUNNING, proposal.status),
-            restoring=jnp.where(restores, state.restoring + 1, 0),
+            verdict=verdict,
+            restoring=calls,
             descents=descents,
         )
         point = jnp.where(running, proposal.point, _restored(last))
-        return state, Proposal(
-            jnp.where(restart, lowest.point, point), status, descents, proposal.last
-        )
+        point = jnp.where(restart, lowest.point, point)
+        point = jnp.where(surveys, _surveyed(lowest.point, calls), point)
+        return state, Proposal(point, status, descents, proposal.last, surveys & ~surveying)
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
+        surveying = state.verdict == Status.INFEASIBLE
+        escapes = surveying & _penalized(answer, state.weight.value).finite
+        escapes &= _excess(answer)[0] < (1 - _LEVEL) * state.weight.excess
+        state = state._replace(
+            weight=select(escapes, _escaped(state.lowest, answer), state.weight),
+            restart=state.restart | escapes,
+            verdict=jnp.where(escapes, RUNNING, state.verdict),
+            restoring=jnp.where(escapes, 0, state.restoring),
+        )
         first = (state.weight.value == 0) & answer.finite & (_excess(answer)[0] > 0)
         # No cut or value so far has a penalty in it, so the first weight needs no restart.
         weight = jnp.where(first, 3 * _balance(answer), state.weight.value)

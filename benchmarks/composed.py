@@ -17,7 +17,7 @@ from jax import lax
 
 import jaxbundle as jb
 
-from .report import first_method, markdown, relative_error
+from .report import markdown, relative_error
 
 ROWS = 36  # of each term's argument z = A x - b
 # The reference must meet the inequalities, or it would lie below the optimum.
@@ -257,7 +257,7 @@ def outcomes(program: Program, count: int, seed: int, **options: Any) -> Iterato
             certified=bool(np.isfinite(result.error)),
             false_certificate=bool((cuts > values + slack + 1e3 * eps * np.abs(values)).any()),
             calls=int(result.nfev),
-            method=first_method(result),
+            method=result.method,
         )
 
 

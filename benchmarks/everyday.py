@@ -19,7 +19,6 @@ import jaxbundle as jb
 
 from . import data, instances
 from .report import (
-    first_method,
     in_new_process,
     markdown,
     once,
@@ -107,7 +106,7 @@ def table() -> str:
         whole = once(lambda c=conic, f=found, o=optimum: f.append(_peer(c, cp.CLARABEL, o)))
         with jax.enable_x64(False):
             ends = _end(result, optimum), _end(solve(), optimum)
-        ran = first_method(result), int(result.nfev)
+        ran = result.method, int(result.nfev)
         rows.append([name, x0.size, *ran, *ends, *_waits(name), whole, *found])
         jax.clear_caches()
     header = ["problem", "n", "method", "evaluations", "error", "in float32"]

@@ -14,7 +14,7 @@ from jax.experimental.sparse import BCOO
 import jaxbundle as jb
 
 from . import composed, data, programs
-from .report import first_method, markdown, once, seconds
+from .report import markdown, once, seconds
 
 _PRECISIONS = {"float64": True, "float32": False}
 # Clarabel's minimizers are differenced with these two steps, which must agree to the third number.
@@ -73,7 +73,7 @@ def slope_errors(seed: int, sets: int) -> Iterator[tuple[str, float]]:
                 yield name, error / size
 
 
-def slopes(count: int = 500, sets: int = 40) -> str:
+def slopes(count: int = 150, sets: int = 10) -> str:
     errors, seeds = collections.defaultdict(list), _seeds()
     while len(errors["float64"]) < count:
         for name, error in slope_errors(next(seeds), sets):
@@ -107,7 +107,7 @@ def tall_and_wide() -> str:
         for method in (None, jb.SemismoothNewton()):
             solve = functools.partial(jb.minimize, *make(), convex=True, method=method)
             first, result = once(solve), solve()
-            ran = first_method(result), bool(result.success), float(result.fun)
+            ran = result.method, bool(result.success), float(result.fun)
             rows.append([name, *ran, int((result.x != 0).sum()), first, *seconds(solve, rounds=1)])
     header = ["method", "success", "value", "nonzeros", "first call, s", "second, s"]
     return markdown(["", *header], rows)

@@ -64,5 +64,4 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def first_method(result: Any) -> str:
     """The name of the method with which a solve began."""
-    (settings,) = (key for key in result.state if key.startswith("settings"))
-    return settings.partition("()")[0].rpartition("=")[2].removeprefix("settings: ")
+    return result.method

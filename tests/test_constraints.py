@@ -19,6 +19,7 @@ from jaxbundle import Status
 
 INF = np.inf
 LANES = 100
+BUNDLE = jb.ProximalBundle()
 
 
 def stack(problems):
@@ -176,7 +177,13 @@ def loss(x, kind, a, y):
 def solve_linear(kind, a, y, rows, lower, upper, low, high):
     constraint = jb.LinearConstraint(rows, lower, upper)
     return jb.minimize(
-        loss, np.zeros(10), (kind, a, y), convex=True, bounds=(low, high), constraints=constraint
+        loss,
+        np.zeros(10),
+        (kind, a, y),
+        method=BUNDLE,
+        convex=True,
+        bounds=(low, high),
+        constraints=constraint,
     )
 
 
@@ -242,6 +249,7 @@ def solve_curved(kinds, lower, upper, x0, f_unit, c_unit):
     return jb.minimize(
         lambda x: f_unit * lax.switch(kinds[0], list(OBJECTIVES.values()), x),
         x0,
+        method=BUNDLE,
         convex=True,
         constraints=constraint,
     )

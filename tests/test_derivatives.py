@@ -1,5 +1,7 @@
 """Derivatives of a solve, against closed forms and finite differences of other solvers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from benchmarks import sensitivity
 
 from .support import optimized
 
+BUNDLE = jb.ProximalBundle()
 UNBOUNDED = ["L1", "Chebyshev", "lasso", "hinge", "geometric median"]
 LOSSES = [sensitivity.FAMILIES[name].loss for name in UNBOUNDED]
 
@@ -42,7 +45,7 @@ def test_a_vertex_is_taken_only_if_it_is_the_minimizer():
     family, (data, change) = sensitivity.FAMILIES["L1"], sensitivity.instances(40)
 
     def solve(*args):
-        return jb.minimize(family.loss, jnp.zeros(5), args, convex=True, tol=1e-4).x
+        return jb.minimize(family.loss, jnp.zeros(5), args, method=BUNDLE, convex=True, tol=1e-4).x
 
     found = jax.jit(lambda *both: jax.jvp(jax.vmap(solve), *both)[1])(data, change)
     errors = sensitivity.errors(found, sensitivity.differences(family, data, change)[1])
@@ -58,7 +61,9 @@ def test_a_double_eigenvalue_is_right_or_nan():
 
     @jax.jit
     def tangent(C, E):
-        return jax.jvp(lambda M: jb.minimize(fun, 0 * C[0], (M,), convex=True).x, [C], [E])[1]
+        return jax.jvp(
+            lambda M: jb.minimize(fun, 0 * C[0], (M,), method=BUNDLE, convex=True).x, [C], [E]
+        )[1]
 
     wanted = [-0.903, -2.566, 4.040, -0.570]  # by differences of a barrier method
     assert_allclose(tangent(C, E), wanted, atol=5e-3)
@@ -92,7 +97,7 @@ def test_a_function_with_a_reverse_rule_only(backward, d_x):
     sq = square(backward)
 
     def solve(t):
-        result = jb.minimize(lambda x: sq(x) + jnp.abs(x - t), 1.0)
+        result = jb.minimize(lambda x: sq(x) + jnp.abs(x - t), 1.0, method=BUNDLE)
         return result.fun, result.x
 
     assert_allclose(jax.jacrev(solve)(0.25), [0.5, d_x], atol=2e-3)
@@ -114,7 +119,7 @@ def test_a_fourier_transform():
 
 
 def median(points):
-    return jb.minimize(lambda x: jnp.abs(x - points).sum(), 0.0).x
+    return jb.minimize(lambda x: jnp.abs(x - points).sum(), 0.0, method=BUNDLE).x
 
 
 @pytest.mark.slow
@@ -128,7 +133,10 @@ def test_two_opposite_cuts_that_prove_a_stop_do_not_hide_the_vertex():
     points = np.random.default_rng(0).normal(size=(50, 5, 3))
 
     def total(points):
-        return jb.minimize(lambda x: jnp.abs(x - points).sum(), jnp.zeros(3), convex=True).x.sum()
+        def fun(x):
+            return jnp.abs(x - points).sum()
+
+        return jb.minimize(fun, jnp.zeros(3), method=BUNDLE, convex=True).x.sum()
 
     slopes = jax.jit(jax.vmap(jax.grad(total)))(points)
     assert_allclose(slopes, points == np.median(points, 1, keepdims=True), atol=1e-6)
@@ -154,6 +162,7 @@ def test_bounds_and_linear_constraints_in_reverse():
         result = jb.minimize(
             lambda w: jnp.abs(A @ w - y).sum(),
             jnp.zeros(4),
+            method=BUNDLE,
             convex=True,
             bounds=(s["low"], s["high"]),
             constraints=rows,
@@ -196,7 +205,7 @@ def case(index, p, x0, **options):
     def fun(x):
         return lax.switch(index, list(CASES.values()), x, p), 2 * x + p
 
-    return jb.minimize(fun, x0, convex=True, has_aux=True, **options)
+    return jb.minimize(fun, x0, method=BUNDLE, convex=True, has_aux=True, **options)
 
 
 @jax.jit
@@ -308,8 +317,9 @@ def test_second_derivatives_are_refused():
 
 
 def test_a_solve_that_is_not_differentiated_pays_nothing():
-    assert "= lu " not in str(jax.make_jaxpr(value)(jnp.ones(3)))
-    assert "= lu " in str(jax.make_jaxpr(jax.jacfwd(value))(jnp.ones(3)))
+    by_cuts = functools.partial(value, method=BUNDLE)
+    assert "= lu " not in str(jax.make_jaxpr(by_cuts)(jnp.ones(3)))
+    assert "= lu " in str(jax.make_jaxpr(jax.jacfwd(by_cuts))(jnp.ones(3)))
 
 
 def test_the_gradient_of_a_large_value_builds_no_square_matrix():
@@ -325,7 +335,7 @@ def test_the_rounding_of_a_hessian_on_raw_columns_gives_no_wrong_derivative():
         def fun(w):
             return ((a @ w - y) ** 2).sum() + weight * w[0]
 
-        return jb.minimize(fun, jnp.zeros(2), convex=True, method=jb.ProximalBundle()).x
+        return jb.minimize(fun, jnp.zeros(2), convex=True, method=BUNDLE).x
 
     rng = np.random.default_rng(0)
     years = 2000 + np.logspace(0.7, 3, 60)[:, None] * rng.normal(size=(60, 100))

@@ -101,13 +101,16 @@ def test_a_narrow_valley_across_the_axes(method, convex):
     ys += (years - 2010) ** 3 / 100
     optima = np.array([fits.by_highs("l1", np.vander(years - 2010, 4), y) for y in ys])
 
-    def solve(y):
-        return jb.minimize(
-            fits.l1, np.zeros(4), (np.vander(years, 4), y), method=method, convex=convex
-        )
+    @jax.jit
+    def solve(basis):
+        options = {"method": method, "convex": convex}
+        return jax.vmap(lambda y: jb.minimize(fits.l1, np.zeros(4), (basis, y), **options))(ys)
 
-    result = jax.jit(jax.vmap(solve))(ys)
-    assert (relative_error(result.fun, optima)[np.asarray(result.success)] <= 1e-5).all()
+    # Newton's method gives up on the raw years, so the sound basis shows that it can succeed.
+    for origin, share in (0, 0 if method == NEWTON else 0.9), (2010, 0.9):
+        result = solve(np.vander(years - origin, 4))
+        assert (relative_error(result.fun, optima)[np.asarray(result.success)] <= 1e-5).all()
+        assert result.success.mean() >= share
 
 
 @pytest.mark.parametrize("max_evals", [1, 2, 3, 100])

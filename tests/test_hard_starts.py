@@ -146,6 +146,11 @@ def test_an_entropy_whose_start_is_projected_onto_its_bounds():
     faces = np.arange(1.0, 7)
     rows = jb.LinearConstraint([0 * faces + 1, faces], [1, 5.5], [1, 5.5])
     result = jb.minimize(
-        lambda p: -entr(p).sum(), np.full(6, 1 / 6), convex=True, bounds=(0, 1), constraints=rows
+        lambda p: -entr(p).sum(),
+        np.full(6, 1 / 6),
+        method=BUNDLE,
+        convex=True,
+        bounds=(0, 1),
+        constraints=rows,
     )
     assert result.success and np.ptp(np.diff(np.log(result.x))) < 0.05

@@ -1,5 +1,7 @@
 """Derivatives of `InteriorPoint`, against closed forms. Each function is compiled once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ from scipy.optimize import nnls
 
 import jaxbundle as jb
 from benchmarks import constrained_derivatives, interior
+
+minimize = functools.partial(jb.minimize, method=jb.InteriorPoint())
 
 
 def test_the_hypergradient_of_a_wide_lasso_in_float32():
@@ -20,7 +24,7 @@ def test_the_hypergradient_of_a_wide_lasso_in_float32():
         def lasso(w):
             return jnp.mean((X[:100] @ w - y[:100]) ** 2) / 2 + weight * jnp.abs(w).sum()
 
-        w = jb.minimize(lasso, jnp.zeros(1000), convex=True).x
+        w = minimize(lasso, jnp.zeros(1000), convex=True).x
         return jnp.mean((X[100:] @ w - y[100:]) ** 2)
 
     with jax.enable_x64(False):
@@ -35,7 +39,7 @@ def test_under_inequalities_and_an_equality():
     def fit(y, first):
         rules = [rising, jb.LinearConstraint(np.eye(12)[0], first, first)]
         options = {"convex": True, "constraints": rules}
-        result = jb.minimize(lambda x: ((A @ x - y) ** 2).sum(), np.zeros(12), **options)
+        result = minimize(lambda x: ((A @ x - y) ** 2).sum(), np.zeros(12), **options)
         return result.x, result.fun
 
     def exact(t):
@@ -52,7 +56,7 @@ def test_under_a_nonlinear_constraint():
     def projected(point, radius):
         ball = jb.NonlinearConstraint(jnp.linalg.norm, upper=radius)
         options = {"convex": True, "constraints": ball}
-        result = jb.minimize(lambda x: ((x - point) ** 2).sum(), np.zeros(2), **options)
+        result = minimize(lambda x: ((x - point) ** 2).sum(), np.zeros(2), **options)
         return jnp.append(result.x, result.fun)
 
     def exact(point, radius):
@@ -74,7 +78,7 @@ def median():
         def fun(x):
             return weights @ jnp.abs(x - points)
 
-        result = jb.minimize(fun, 0.0, convex=True, bounds=(lower, None))
+        result = minimize(fun, 0.0, convex=True, bounds=(lower, None))
         return jnp.stack([result.x, result.fun])
 
     slopes = jax.jit(jax.jacrev(solve, (0, 1)))
@@ -118,7 +122,7 @@ def test_a_hair_from_a_kink_in_the_data_the_derivative_is_that_of_its_side():
     """A loop that learns a weight passes close to many such kinks, and NaN would end it."""
 
     def shrunk(y):
-        return jb.minimize(lambda x: (x - y) ** 2 / 2 + jnp.abs(x), 0.0, convex=True).x
+        return minimize(lambda x: (x - y) ** 2 / 2 + jnp.abs(x), 0.0, convex=True).x
 
     slopes = jax.jit(jax.vmap(jax.grad(shrunk)))(1 + np.array([-1e-3, -3e-6, 0, 3e-6, 1e-3]))
     assert_allclose(slopes, [0, 0, np.nan, 1, 1], atol=1e-6)

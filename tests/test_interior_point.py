@@ -366,7 +366,7 @@ def test_float64_inside_float32_in_any_order_of_transformations():
         single = fit(ys[0], jb.InteriorPoint(dtype="float32"))
     assert nested.dtype == np.float32 and np.isfinite(alone).all()
     assert_allclose(nested, alone, rtol=1e-5)
-    assert np.isnan(single) or single == pytest.approx(alone[0], rel=1e-3)
+    assert single == pytest.approx(alone[0], rel=1e-3)
 
 
 def test_outside_jit_only_the_oracle_is_compiled():

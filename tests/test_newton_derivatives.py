@@ -23,7 +23,7 @@ def test_the_tips_of_group_norms_without_a_matrix():
         return jnp.sum((x - y) ** 2) / 2 + weight * jnp.linalg.norm(x, axis=1).sum()
 
     def found(y, weight):
-        result = jb.minimize(fun, np.zeros_like(w), (y, weight))
+        result = jb.minimize(fun, np.zeros_like(w), (y, weight), method=NEWTON)
         return (w * result.x).sum() + result.fun
 
     def exact(y, weight):

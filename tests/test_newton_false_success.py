@@ -131,10 +131,13 @@ def pinball(x, a, y, level):
     return jnp.maximum(level * (y - a @ x), (level - 1) * (y - a @ x)).mean()
 
 
-def test_a_path_of_quantiles_on_raw_years():
+@pytest.mark.parametrize("centred", [False, True], ids=["raw", "centred"])
+def test_a_path_of_quantiles_over_the_years(centred):
+    """On raw years it may give up. The same fits on centred ones must succeed."""
     rng = np.random.default_rng(1)
     year = rng.integers(2000, 2030, 200)
-    a = np.c_[np.ones(200), year, year**2, rng.normal(size=(200, 5))]
+    time = year - 2015 * centred
+    a = np.c_[np.ones(200), time, time**2, rng.normal(size=(200, 5))]
     a, y = rounded(a, 5 * (year - 2015) ** 2 + 100 * rng.standard_t(3, 200))
     x, basis = np.zeros(8), np.linalg.qr(a)[0]
     for level in (0.5, 0.55, 0.6, 0.65):
@@ -142,6 +145,7 @@ def test_a_path_of_quantiles_on_raw_years():
             result = newton(pinball, np.float32(x), (a, y, level), max_evals=500)
         best = -linprog(-y, A_eq=basis.T, b_eq=np.zeros(8), bounds=(level - 1, level)).fun / 200
         x = np.asarray(result.x, float)
+        assert result.success or not centred
         assert not result.success or relative_error(pinball(x, a, y, level), best) <= 1e-3
 
 

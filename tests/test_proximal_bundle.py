@@ -1,4 +1,4 @@
-"""The default method: standard sets, duals, hard scaling and noise."""
+"""`ProximalBundle`: standard sets, duals, hard scaling and noise."""
 
 from types import SimpleNamespace as Bag
 
@@ -19,12 +19,22 @@ from jaxbundle._qp import factor as factors
 
 from .support import needs_data, optimized
 
-SMALL = Suite([p for p in map(problems.get, problems.LUKSAN_VLCEK) if p.x0.size == 2])
+BUNDLE = jb.ProximalBundle()
+
+
+class BundleSuite(Suite):
+    """The default would give some of these problems to another method."""
+
+    def solve(self, problem, method=BUNDLE, **options):
+        return super().solve(problem, method=method, **options)
+
+
+SMALL = BundleSuite([p for p in map(problems.get, problems.LUKSAN_VLCEK) if p.x0.size == 2])
 
 
 @pytest.fixture(scope="module")
 def suite():
-    return Suite(luksan_vlcek.everything())
+    return BundleSuite(luksan_vlcek.everything())
 
 
 def check(result, problem, level=1e-6):
@@ -33,13 +43,13 @@ def check(result, problem, level=1e-6):
 
 
 @needs_data
-def test_the_default_solves_the_standard_set_in_few_calls(suite):
+def test_it_solves_the_standard_set_in_few_calls(suite):
     calls = []
     for problem in suite.problems:
         result = suite.solve(problem, history=True)
         check(result, problem)
         calls.append(calls_to(1e-6, result, problem.optimum))
-    assert len(calls) == 25 and sum(calls) <= 3000 and np.exp(np.log(calls).mean()) <= 55
+    assert len(calls) == 25 and sum(calls) <= 2500 and np.exp(np.log(calls).mean()) <= 55
 
 
 @needs_data
@@ -84,7 +94,7 @@ def test_two_cuts_are_enough():
 def test_lagrangian_duals(name):
     """The primal's tests solve the other duals."""
     dual = instances.load(name)
-    check(dual.solve(method=jb.ProximalBundle(), max_evals=1500), dual)
+    check(dual.solve(method=BUNDLE, max_evals=1500), dual)
 
 
 def quantile_or_hinge(w, a, y, hinge):
@@ -102,13 +112,15 @@ def test_fits_on_raw_features(seed, hinge):
     r = y - a @ w
     losses = cvxpy.pos(cvxpy.multiply(y, r)) if hinge else cvxpy.maximum(0.9 * r, -0.1 * r)
     optimum = cvxpy.Problem(cvxpy.Minimize(cvxpy.mean(losses))).solve(cvxpy.CLARABEL)
-    result = jb.minimize(quantile_or_hinge, np.zeros(8), (a * units, y, np.bool_(hinge)))
+    result = jb.minimize(
+        quantile_or_hinge, np.zeros(8), (a * units, y, np.bool_(hinge)), method=BUNDLE
+    )
     assert result.success and abs(relative_error(result.fun, optimum)) <= 1e-6
 
 
 @pytest.mark.slow
 def test_the_scalable_problems():
-    suite = Suite([problems.get(name, 50) for name in problems.SCALABLE])
+    suite = BundleSuite([problems.get(name, 50) for name in problems.SCALABLE])
     for problem in suite.problems:
         result = suite.solve(problem)
         assert abs(relative_error(result.fun, problem.optimum)) <= 1e-6, problem.name
@@ -123,7 +135,7 @@ def test_a_large_factor_is_seldom_rebuilt_for_a_nonconvex_function(monkeypatch):
 
     monkeypatch.setattr(factors, "by_cholesky", counted)
     problem = problems.get("Brown2", 67)
-    result = jb.minimize(problem.fun, problem.x0, method=jb.ProximalBundle())
+    result = jb.minimize(problem.fun, problem.x0, method=BUNDLE)
     check(result, problem)
     jax.effects_barrier()
     assert 2 <= len(rebuilds) <= result.nfev / 8
@@ -131,15 +143,13 @@ def test_a_large_factor_is_seldom_rebuilt_for_a_nonconvex_function(monkeypatch):
 
 def test_memory_is_linear_in_n():
     problem = problems.get("ChainedLQ", 100_000)
-    jaxpr = jax.make_jaxpr(lambda x0: jb.minimize(problem.fun, x0, method=jb.ProximalBundle()).x)(
-        problem.x0
-    )
+    jaxpr = jax.make_jaxpr(lambda x0: jb.minimize(problem.fun, x0, method=BUNDLE).x)(problem.x0)
     sizes = [var.aval.size for equation in equations(jaxpr.jaxpr) for var in equation.outvars]
     assert max(sizes) <= 64 * 100_000
 
 
 def test_ferrier_polynomials_end_at_stationary_points():
-    suite = Suite([problems.get(name, 7) for name in problems.FERRIER])
+    suite = BundleSuite([problems.get(name, 7) for name in problems.FERRIER])
     for problem in suite.problems:
         result = suite.solve(problem, bounds=(-10, 10))
         assert result.success and scalable.stationarity(problem.fun, result.x) < 1e-3
@@ -168,7 +178,7 @@ def test_float32_proves_a_portfolio_on_its_budget(seed):
     optimum = cvxpy.Problem(risk, [cvxpy.sum(w) == 1]).solve(cvxpy.CLARABEL)
     rules = {"bounds": (0, 0.5), "constraints": jb.LinearConstraint(np.ones(20), 1, 1)}
     with jax.enable_x64(False):
-        result = jb.minimize(shortfall, jnp.full(20, 0.05), (returns,), **rules)
+        result = jb.minimize(shortfall, jnp.full(20, 0.05), (returns,), method=BUNDLE, **rules)
     assert result.success and result.fun == pytest.approx(optimum, rel=1e-4)
 
 
@@ -183,14 +193,14 @@ def test_float32_reaches_the_minimum_of_a_trend_filter():
         return ((x - y) ** 2).sum() / 2 + 20 * jnp.abs(jnp.diff(x, 2)).sum()
 
     with jax.enable_x64(False):
-        result = optimized(lambda x0: jb.minimize(trend, x0, method=jb.ProximalBundle()))(y)
+        result = optimized(lambda x0: jb.minimize(trend, x0, method=BUNDLE))(y)
     assert result.fun.dtype == np.float32 and relative_error(result.fun, optimum) <= 1e-4
 
 
 @needs_data
 def test_float32_reaches_its_accuracy_and_mostly_proves_it():
     with jax.enable_x64(False):
-        suite = Suite([p for p in luksan_vlcek.everything() if p.x0.size in (2, 6)])
+        suite = BundleSuite([p for p in luksan_vlcek.everything() if p.x0.size in (2, 6)])
         results = [suite.solve(problem) for problem in suite.problems]
     assert all(result.x.dtype == np.float32 for result in results)
     optima = np.array([problem.optimum for problem in suite.problems])

@@ -14,7 +14,6 @@ import pytest
 from jax import lax
 
 import jaxbundle as jb
-from benchmarks.report import first_method
 from jaxbundle import Status
 
 from .support import STATES
@@ -32,19 +31,19 @@ def best():
 
 
 @pytest.mark.parametrize(
-    ("fun", "options"),
+    ("first", "fun", "options"),
     [
-        (lambda x: jnp.abs(x - 1).sum(), {"bounds": (0, 2), "history": True}),
-        (lambda x: (half_hidden(x, np.ones(64)), x[:2]), {"has_aux": True}),
+        ("InteriorPoint", lambda x: jnp.abs(x - 1).sum(), {"bounds": (0, 2), "history": True}),
+        ("SemismoothNewton", lambda x: (half_hidden(x, np.ones(64)), x[:2]), {"has_aux": True}),
     ],
     ids=["InteriorPoint", "SemismoothNewton"],
 )
-def test_a_result_is_alike_outside_jit_and_inside(fun, options):
+def test_a_result_is_alike_outside_jit_and_inside(first, fun, options):
     def solve(x0):
         return jb.minimize(fun, x0, max_evals=3, **options)
 
     outside, inside = solve(np.zeros(64)), jax.eval_shape(solve, np.zeros(64))
-    assert "then.begun" in outside.state
+    assert outside.method == inside.method == first and "then.begun" in outside.state
     assert jax.tree.structure(outside) == jax.tree.structure(inside)
     for ours, theirs in zip(*map(jax.tree.leaves, (outside, inside)), strict=True):
         assert isinstance(ours, jax.Array)
@@ -69,7 +68,7 @@ def test_the_bundle_goes_on_when_it_is_named(method):
 
     part = solve(method=method, max_evals=3, history=True)
     rest = solve(method=jb.ProximalBundle(), resume=part.state, history=True)
-    assert rest.success and first_method(rest) == "ProximalBundle"
+    assert rest.success and rest.method == "ProximalBundle"
     assert rest.fun == pytest.approx(2.25) and rest.history.value[3] == pytest.approx(
         float(part.fun)
     )
@@ -82,7 +81,7 @@ def test_the_bundle_goes_on_when_it_is_named(method):
 def test_newtons_states_of_the_last_release_go_on(name, best):
     result = jb.minimize(lasso, np.zeros(SIZE), lasso_data(), resume=stored(name))
     assert result.success and result.fun == pytest.approx(best) and 9 < result.nfev < 60
-    assert first_method(result) == "SemismoothNewton"
+    assert result.method == "SemismoothNewton"
 
 
 def test_a_penalized_state_of_the_last_release_goes_on():
@@ -151,7 +150,7 @@ def test_an_internal_error_changes_the_method_only_with_a_warning(monkeypatch, p
         solve()
     with pytest.warns(RuntimeWarning, match="passes over InteriorPoint"):
         result = solve()
-    assert result.success and result.method == first_method(result) == "ProximalBundle"
+    assert result.success and result.method == "ProximalBundle"
     with pytest.raises(ValueError, match=r"InteriorPoint cannot .*no rule"):
         solve(method=jb.InteriorPoint())
 

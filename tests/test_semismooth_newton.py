@@ -19,12 +19,7 @@ from .support import saved_states
 
 NEWTON = jb.SemismoothNewton()
 SIZE = 80
-
-
-@pytest.fixture(autouse=True)
-def too_large_to_factor(monkeypatch):
-    """The default treats these problems as it does large ones."""
-    monkeypatch.setattr("jaxbundle._run.choice._suits", lambda *_: False)
+newton = functools.partial(jb.minimize, method=NEWTON)
 
 
 def lasso(x, a, y, weight):
@@ -48,16 +43,11 @@ def exact_lasso(a, y, weight):
     return exact
 
 
-def used(result):
-    (settings,) = (key for key in result.state if key.startswith("settings"))
-    return settings
-
-
 @pytest.mark.parametrize("seed", range(3))
-def test_the_default_finds_a_lassos_exact_zeros(seed):
+def test_it_finds_a_lassos_exact_zeros(seed):
     data = lasso_data(seed)
-    result, exact = jb.minimize(lasso, np.zeros(SIZE), data), exact_lasso(*data)
-    assert result.success and "SemismoothNewton" in used(result) and result.nfev < 80
+    result, exact = newton(lasso, np.zeros(SIZE), data), exact_lasso(*data)
+    assert result.success and result.nfev < 80
     np.testing.assert_array_equal(result.x == 0, exact == 0)
     np.testing.assert_allclose(result.x, exact, atol=1e-5)
     assert result.fun == pytest.approx(float(lasso(result.x, *data)), rel=1e-14)
@@ -66,17 +56,17 @@ def test_the_default_finds_a_lassos_exact_zeros(seed):
 
 
 def test_it_resumes_where_it_stopped():
-    solve = functools.partial(jb.minimize, lasso, np.zeros(SIZE), lasso_data())
+    solve = functools.partial(newton, lasso, np.zeros(SIZE), lasso_data())
     whole, part = solve(), solve(max_evals=9)
     assert (part.status, part.nfev) == (Status.MAX_EVALS, 9)
     rest = solve(resume=part.state)
     assert rest.nfev == whole.nfev and (rest.x == whole.x).all()
     for state in saved_states("default_newton", lambda: part.state):
-        assert solve(resume=state).fun == pytest.approx(float(whole.fun), rel=1e-6)
+        assert solve(resume=state, method=None).fun == pytest.approx(float(whole.fun), rel=1e-6)
 
 
 def test_a_tighter_tolerance_goes_on():
-    solve = functools.partial(jb.minimize, lasso, np.zeros(SIZE), lasso_data())
+    solve = functools.partial(newton, lasso, np.zeros(SIZE), lasso_data())
     rough = solve(tol=1e-2)
     fine = solve(tol=1e-10, resume=rough.state)
     best = lasso(exact_lasso(*lasso_data()), *lasso_data())
@@ -87,12 +77,12 @@ def test_resume_takes_the_method_that_saved_the_state():
     method, cb2 = jb.ProximalBundle(metric="scalar", capacity=5), jb.problems.get("CB2")
     part = jb.minimize(cb2.fun, cb2.x0, method=method, max_evals=4)
     rest = jb.minimize(cb2.fun, cb2.x0, resume=part.state)
-    assert rest.success and used(rest) == used(part)
+    assert rest.success and rest.state.keys() == part.state.keys()  # one key spells the options
 
 
 def test_a_trend_filter_takes_banded_steps():
     y = 7 + np.cumsum(np.random.default_rng(0).normal(0, 0.012, 300))
-    result = jb.minimize(
+    result = newton(
         lambda x: jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum(), y, history=True
     )
     assert result.success and result.fun == pytest.approx(0.263103, abs=1e-6)
@@ -136,7 +126,7 @@ def test_float32_with_a_pytree_and_aux():
         return lasso(w, a, y, weight), w
 
     x0 = {"first": np.float32(0), "rest": np.zeros(SIZE - 1, np.float32)}
-    result, exact = jb.minimize(fun, x0, has_aux=True), exact_lasso(*lasso_data())
+    result, exact = newton(fun, x0, has_aux=True), exact_lasso(*lasso_data())
     assert result.success and result.fun.dtype == result.x["rest"].dtype == np.float32
     np.testing.assert_array_equal(result.aux == 0, exact == 0)
     np.testing.assert_allclose(result.aux, exact, atol=1e-3)
@@ -144,8 +134,8 @@ def test_float32_with_a_pytree_and_aux():
 
 def test_missing_data_that_are_masked():
     y = np.where(np.arange(SIZE) % 3 == 0, np.nan, np.linspace(-2, 2, SIZE))
-    result = jb.minimize(lambda x: jnp.nansum(jnp.abs(x - y)) + x @ x / 2, np.ones(SIZE))
-    assert result.success and not result.state["then.begun"]
+    result = newton(lambda x: jnp.nansum(jnp.abs(x - y)) + x @ x / 2, np.ones(SIZE))
+    assert result.success
     np.testing.assert_allclose(result.x, np.clip(np.nan_to_num(y), -1, 1), atol=1e-3)
 
 
@@ -153,8 +143,8 @@ def test_a_nonlinear_constraint():
     a, y, weight = lasso_data()
     x = exact_lasso(a, y, weight)
     ball = jb.NonlinearConstraint(lambda x: jnp.abs(x).sum(), upper=np.abs(x).sum())
-    result = jb.minimize(lambda x: lasso(x, a, y, 0.0), np.zeros(SIZE), constraints=ball)
-    assert result.success and "SemismoothNewton" in used(result) and result.violation <= 1e-7
+    result = newton(lambda x: lasso(x, a, y, 0.0), np.zeros(SIZE), constraints=ball)
+    assert result.success and result.violation <= 1e-7
     assert result.fun == pytest.approx(float(lasso(x, a, y, 0.0)), abs=1e-6)
 
 
@@ -180,8 +170,8 @@ def test_sharded_data():
         z = a @ x - y
         return lasso(x, a, y, weight) + (jnp.abs(z) - jax.nn.relu(z) - jax.nn.relu(-z)).sum()
 
-    result = jb.minimize(fun, np.zeros(SIZE), data)
-    assert result.success and "SemismoothNewton" in used(result)
+    result = newton(fun, np.zeros(SIZE), data)
+    assert result.success
     np.testing.assert_allclose(result.x, exact_lasso(a, y, weight), atol=1e-5)
     # So many variables take the Hessian's diagonal.
     solve = jax.jit(lambda *data: jb.minimize(fun, np.zeros(30 * SIZE), data, method=NEWTON).x)
@@ -191,7 +181,7 @@ def test_sharded_data():
 
 def test_prox_of_many_variables():
     x = np.linspace(-2, 2, SIZE)
-    found = jb.prox(lambda y: jnp.abs(y).sum(), x)
+    found = jb.prox(lambda y: jnp.abs(y).sum(), x, method=NEWTON)
     np.testing.assert_allclose(found, np.sign(x) * np.maximum(np.abs(x) - 1, 0), atol=1e-9)
 
 
@@ -207,10 +197,21 @@ def test_it_says_why_it_cannot_read(fun, reason):
         jb.minimize(fun, np.zeros(3), method=NEWTON)
 
 
+def wavy(x):
+    """It is not convex, which rules out `InteriorPoint`."""
+    return (jnp.abs(x - 1) + jnp.cos(x) / 2).sum()
+
+
+def test_the_default_takes_it_from_64_variables_on():
+    result = jb.minimize(wavy, np.zeros(64))
+    assert result.success and result.method == "SemismoothNewton" and result.nfev < 40
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("fun", "size", "options"),
     [
-        (lambda x: jnp.abs(x).sum(), 63, {}),
+        (wavy, 63, {}),
         (jb.oracle(lambda x: (x @ x, 2 * x)), SIZE, {}),
         (lambda x: x[jnp.argmax(x)], SIZE, {}),
         (lambda x: (jax.nn.relu(x[:40]) @ x[40:] - 1) ** 2, SIZE, {}),
@@ -221,14 +222,16 @@ def test_it_says_why_it_cannot_read(fun, reason):
 )
 def test_what_stays_with_the_bundle(fun, size, options):
     shapes = jax.eval_shape(lambda x: jb.minimize(fun, x, **options), np.ones(size))
-    assert "ProximalBundle" in used(shapes)
+    assert shapes.method == "ProximalBundle"
 
 
 def test_a_negated_min_is_no_reason_for_the_bundle():
     def dual(x):
-        return x @ x - 2 * (1 - x).reshape(8, -1).min(1).sum()
+        return wavy(x) - 2 * (1 - x).reshape(8, -1).min(1).sum()
 
-    assert "SemismoothNewton" in used(jax.eval_shape(lambda x: jb.minimize(dual, x), np.ones(SIZE)))
+    assert (
+        jax.eval_shape(lambda x: jb.minimize(dual, x), np.ones(SIZE)).method == "SemismoothNewton"
+    )
 
 
 def test_concave_kinks_stay_sharp():
@@ -254,6 +257,7 @@ def test_the_bundle_goes_on_after_a_stall():
     solve = functools.partial(jb.minimize, half_hidden, np.zeros(64), (c,), history=True)
     alone, both = solve(method=NEWTON), solve()
     assert alone.status == Status.PRECISION_LIMIT
+    assert both.method == "SemismoothNewton"
     assert both.success and both.fun == pytest.approx(c[0], abs=1e-6)
     np.testing.assert_array_equal(
         both.history.value[: alone.nfev], alone.history.value[: alone.nfev]
@@ -270,9 +274,11 @@ def test_a_stall_by_rounding_gives_the_bundle_few_calls(monkeypatch):
     y = np.float32(7 + np.cumsum(np.random.default_rng(0).normal(0, 0.012, 64)))
 
     def fun(x):
-        return jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum()
+        """The concave term keeps the default from `InteriorPoint`."""
+        return jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum() + jnp.cos(x[0]) / 100
 
     alone, both = jb.minimize(fun, y, method=NEWTON), jb.minimize(fun, y)
+    assert both.method == "SemismoothNewton"
     assert both.status == Status.PRECISION_LIMIT and both.nfev == alone.nfev + 20
     assert jb.minimize(fun, y, resume=both.state).nfev == both.nfev
 

@@ -167,8 +167,9 @@ def test_noise():
 def test_resume_and_history():
     whole = solve(history=True)
     resumed = solve(history=True, resume=solve(history=True, max_evals=3).state)
-    assert_array_equal(resumed.history.value, whole.history.value)
-    assert_array_equal(resumed.primal, whole.primal)
+    # The shorter history makes another program, whose first three steps XLA may round otherwise.
+    assert_allclose(resumed.history.value, whole.history.value, rtol=1e-12)
+    assert_allclose(resumed.primal, whole.primal, rtol=0, atol=1e-12)
     assert_allclose(whole.history.value[0], terms(X0)[0].sum())
     with pytest.raises(ValueError, match="resume"):
         jb.minimize(lambda x: terms(x)[0].sum(), X0, convex=True, resume=whole.state)

@@ -110,6 +110,22 @@ def test_masks_of_missing_data_and_pivots_hide_nothing(fun):
 
 
 @pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jax.nn.softmax(x, where=np.array([True, True])),
+        lambda x: jnp.interp(np.array([-1, 0.3, 1, 2]), np.arange(2.0), x, left=5.0),
+        jax.scipy.special.ndtr,
+        jax.nn.soft_sign,
+    ],
+    ids=["softmax", "interp", "ndtr", "soft_sign"],
+)
+def test_a_library_function_is_read_as_what_it_computes(fun):
+    source, data = read(lambda x: fun(x) @ fun(x))
+    x = jnp.array([0.3, -1.2])
+    assert_allclose(lifting.of(source).exact(data, x)[0], fun(x) @ fun(x), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
     ("term", "best"),
     [
         (lambda x: -jnp.minimum(jnp.log(x), np.array([0.0, 0, 5])).sum(), -np.log(8)),

@@ -197,6 +197,10 @@ SPELLINGS = {
         lambda x, r: abs(jnp.repeat(x, 3) + r).max(),
         lambda x, r: cp.norm_inf(np.repeat(np.eye(SIZE), 3, 0) @ x + r),
     ),
+    "diagonal": Spelling(
+        lambda x, r: r @ r + abs(jnp.diag(x.reshape(2, 2))).sum(),
+        lambda x, r: cp.sum_squares(r) + cp.norm1(x[::3]),
+    ),
     "differences": Spelling(
         lambda x, r: r @ r + abs(jnp.diff(x)).sum(), lambda x, r: cp.sum_squares(r) + cp.tv(x)
     ),

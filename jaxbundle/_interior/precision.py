@@ -13,6 +13,7 @@ from .._core import compat, sharding, wide
 from .._core.problem import Problem
 from .._kinks import graph as graphs
 from .._kinks.graph import Arrays, Graph, Node, Value
+from .._oracle.interpreter import retraced
 
 _DTYPES = ("new_dtype", "preferred_element_type", "out_dtype")
 _SHARDINGS = ("sharding", "out_sharding")
@@ -67,20 +68,15 @@ def apply(node: Node, operands: Sequence[Any], real: Any) -> Sequence[Any]:
     if node.name in ("xlogy", "xlog1py"):
         return [getattr(jax.scipy.special, node.name)(*operands)]
 
-    def retyped(param: Any) -> Any:
-        if isinstance(param, tuple) and any(map(compat.is_jaxpr, param)):
-            parts = [*map(retyped, param)]
-            return tuple(parts) if type(param) is tuple else type(param)(*parts)
-        if not compat.is_jaxpr(param):
-            return param
-        avals = [var.aval for var in compat.bare(param).invars]
-        graph = Graph(param, [True] * len(avals))
-        types = [plain(aval, real) for aval in avals]
-        closed = jax.make_jaxpr(lambda *a: evaluate(graph, a, graph.outputs, real))(*types)
-        return closed if compat.is_closed(param) else compat.bare(closed)
+    def call(jaxpr: Any, *operands: Any) -> list[Any]:
+        graph = Graph(jaxpr, [True] * len(operands))
+        return evaluate(graph, operands, graph.outputs, real)
 
-    given = node.equation.params
-    params = {k: _like(v, real) if k in _DTYPES else retyped(v) for k, v in given.items()}
+    retyped = functools.partial(plain, real=real)
+    params = {
+        key: _like(param, real) if key in _DTYPES else retraced(param, call, retyped)
+        for key, param in node.equation.params.items()
+    }
     return bound(node, operands, params)
 
 

@@ -6,15 +6,12 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from .._core import compat, formulas, operations
 from .._core.operations import Kind
-
-# These functions of JAX and optax have a derivative rule, which hides a kink or known functions.
-_OPENED = ("relu", "relu6", "_logsumexp_impl", "weighted_logsoftmax")
-# These are one node each, under their own names.
-_NAMED = ("logaddexp", "xlogy", "xlog1py", "_xlogx", "_rel_entr")
+from .._oracle import interpreter
+from . import library
 
 AnyStep = TypeVar("AnyStep", bound=Any)
 
@@ -117,21 +114,18 @@ class Graph:
         self.outputs = self._add(jaxpr, self.inputs, callers)
 
     def _add(self, jaxpr: Any, inputs: list[Value], callers: tuple[JaxprEqn, ...]) -> list[Value]:
-        bare = compat.bare(jaxpr)
-        values = dict(zip(bare.invars, inputs, strict=True))
-        for var, const in zip(bare.constvars, compat.consts(jaxpr), strict=True):
-            values[var] = Value(var.aval, False, constant=const)
+        def apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+            return self._outputs(Node(library.name(equation), equation, operands, [], callers))
 
-        def read(atom: Any) -> Value:
-            if not isinstance(atom, Literal):
-                return values[atom]
-            value = Value(atom.aval, False, constant=atom.val)
-            return value if value.shape else self._known.setdefault((atom.aval, repr(atom)), value)
+        bare, consts = compat.bare(jaxpr), compat.consts(jaxpr)
+        pairs = zip(bare.constvars, consts, strict=True)
+        constants = [Value(var.aval, False, constant=const) for var, const in pairs]
+        return interpreter.walk(apply, bare, constants, *inputs, literal=self._literal)
 
-        for equation in bare.eqns:
-            node = Node(_name(equation), equation, [*map(read, equation.invars)], [], callers)
-            values.update(zip(equation.outvars, self._outputs(node), strict=True))
-        return [read(atom) for atom in bare.outvars]
+    def _literal(self, aval: Any, number: Any) -> Value:
+        value = Value(aval, False, constant=number)
+        key = None if value.shape else (aval, np.asarray(number).tobytes())
+        return value if key is None else self._known.setdefault(key, value)
 
     def _outputs(self, node: Node) -> list[Value]:
         """Add the node, unless it is a call or an equal node is there."""
@@ -140,8 +134,8 @@ class Graph:
             return node.inputs
         if (plain := formulas.plain(equation)) is not None:
             return self._add(plain, node.inputs, (*node.callers, equation))
-        if node.row.kind is Kind.CALL or node.name in _OPENED:
-            return self._add(compat.called(equation), node.inputs, (*node.callers, equation))
+        if (plain := library.plain(equation, [v.varies for v in node.inputs])) is not None:
+            return self._add(plain, node.inputs, (*node.callers, equation))
         try:
             key: Any = node.name, *node.inputs, *equation.params.items()
             if not equation.effects and key in self._known:
@@ -161,19 +155,6 @@ class Graph:
                 wanted.update(node.inputs)
                 nodes.append(node)
         return nodes[::-1]
-
-
-def _name(equation: JaxprEqn) -> str:
-    name = compat.name(equation)
-    if name == "jit" and equation.params["name"] == "hypot":
-        whole = compat.calls(equation, "hypot", "jit") and formulas.keeps_axes(equation)
-        return "hypot" if whole else name
-    if name == "custom_jvp_call":
-        function = compat.bare(compat.called(equation)).debug_info.func_name
-        named = function in _NAMED and formulas.keeps_axes(equation)
-        if (named or function in _OPENED) and compat.library_rule(equation):
-            return function
-    return name
 
 
 def _is_partial(node: Node) -> bool:

@@ -59,12 +59,13 @@ def walk(
     jaxpr: Jaxpr,
     consts: Sequence[Any],
     *args: Any,
+    literal: Callable[[Any, Any], Any] = lambda aval, number: number,
 ) -> list[Any]:
     """The outputs of a jaxpr, if `apply(equation, operands)` gives those of each equation."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return literal(atom.aval, atom.val) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         with equation.ctx.manager, user_context(equation.source_info.traceback):
@@ -116,7 +117,7 @@ def apply(equation: JaxprEqn, operands: list[Any], masked: bool = False) -> Sequ
         if compat.is_object(equation):
             options = {k: value for k, value in compat.params(equation).items() if k != "jaxpr"}
             return jax.checkpoint(functools.partial(call, called), **options)(*operands)
-        params = {key: _rewritten(call, value) for key, value in params.items()}
+        params = {key: retraced(value, call) for key, value in params.items()}
     return compat.bind(equation.primitive, operands, params)
 
 
@@ -130,11 +131,15 @@ def _call(masked: bool, jaxpr: Any, *operands: Any) -> list[Any]:
     return evaluate(compat.bare(jaxpr), compat.consts(jaxpr), *operands, masked=masked)
 
 
-def _rewritten(call: Callable[..., list[Any]], param: Any) -> Any:
-    if type(param) is tuple:
-        return tuple(_rewritten(call, part) for part in param)
+def retraced(
+    param: Any, call: Callable[..., list[Any]], retyped: Callable[[Any], Any] = lambda aval: aval
+) -> Any:
+    """An equation's parameter, with each jaxpr in it traced anew as `call(jaxpr, *operands)`."""
+    if isinstance(param, tuple) and any(map(compat.is_jaxpr, param)):
+        parts = [retraced(part, call, retyped) for part in param]
+        return tuple(parts) if type(param) is tuple else type(param)(*parts)
     if not compat.is_jaxpr(param):
         return param
-    types = [var.aval for var in compat.bare(param).invars]
+    types = [retyped(var.aval) for var in compat.bare(param).invars]
     closed = jax.make_jaxpr(functools.partial(call, param))(*types)
     return closed if compat.is_closed(param) else compat.bare(closed)

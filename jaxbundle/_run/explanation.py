@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from .. import _constraints
 from .._core import compat
@@ -85,7 +86,7 @@ def _counted(number: int, thing: str) -> str:
 
 
 def _sizes(call: Call) -> str:
-    parts = [f"{_counted(call.plan.layout.size, 'variable')} in {call.plan.layout.dtype}"]
+    parts = [f"{_counted(call.plan.layout.size, 'variable')} in {np.dtype(call.plan.layout.dtype)}"]
     if call.inputs.sides is not None:
         parts.append("bounds")
     if rows := sum(span[0] for span in _constraints.spans(call.inputs.linear)):

@@ -107,7 +107,7 @@ def flat(text):
 )
 def test_it_leads_to_the_line_to_change(fun, culprit, advice):
     text = jb.explain(fun, X0, convex=True)
-    reason = text.partition("Not InteriorPoint:")[2].partition("Not SemismoothNewton")[0]
+    reason = text.partition("Not InteriorPoint")[2].partition("Not SemismoothNewton")[0]
     place, code = marked_line(culprit or fun)
     assert place in reason and code in reason and advice in flat(reason.replace(code, ""))
     assert "Methods: ProximalBundle." in text

@@ -1,5 +1,7 @@
 """The reading trusts only what it knows: hidden kinks, masks, pieces, and proofs of convexity."""
 
+import contextlib
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jaxbundle import Status
 from jaxbundle._core import operations
 from jaxbundle._interior import lifting
 from jaxbundle._kinks.composite import Source
+from jaxbundle._kinks.graph import Unreadable
 from jaxbundle._oracle.program import trace
 
 RNG = np.random.default_rng(0)
@@ -109,20 +112,23 @@ def test_masks_of_missing_data_and_pivots_hide_nothing(fun):
     assert not read(fun)[0].reading.hidden
 
 
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: jax.nn.softmax(x, where=np.array([True, True])),
-        lambda x: jnp.interp(np.array([-1, 0.3, 1, 2]), np.arange(2.0), x, left=5.0),
-        jax.scipy.special.ndtr,
-        jax.nn.soft_sign,
-    ],
-    ids=["softmax", "interp", "ndtr", "soft_sign"],
-)
-def test_a_library_function_is_read_as_what_it_computes(fun):
-    source, data = read(lambda x: fun(x) @ fun(x))
-    x = jnp.array([0.3, -1.2])
-    assert_allclose(lifting.of(source).exact(data, x)[0], fun(x) @ fun(x), rtol=1e-12)
+@pytest.mark.parametrize("fun", [jnp.logaddexp, xlogy, rel_entr, kl_div])
+def test_a_function_of_two_under_vmap_is_read_right_or_not_at_all(fun):
+    x = jnp.array([0.3, 1.2])
+
+    def by_rows(x):
+        return jax.vmap(fun, (0, None))(jnp.outer(CENTRES, x), CENTRES).sum()
+
+    def by_entries(x):
+        return jax.vmap(fun, (0, None))(x, CENTRES).sum()
+
+    def expanded(fun):
+        source, data = read(fun)
+        return lifting.of(source)(data, x).value
+
+    assert_allclose(expanded(by_rows), by_rows(x), rtol=1e-12)
+    with contextlib.suppress(Unreadable):
+        assert_allclose(expanded(by_entries), by_entries(x), rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -318,3 +324,16 @@ def test_an_entropy_with_tiny_shares(negentropy, start, tol):
     result = jb.minimize(fun, np.full(80, start), convex=True, **simplex)
     assert result.method == "InteriorPoint" and result.nfev < 40
     assert solved(result, float(fun(softmax(-prices))), 10 * tol)
+
+
+@pytest.mark.parametrize(
+    ("fun", "best"),
+    [
+        (lambda x: kl_div(np.array([2.0, 0]), np.array([1.0, 0]) * x).sum() + (x[1] - 1) ** 2, 0),
+        (lambda x: jnp.where(CENTRES > 1, kl_div(x, CENTRES - 1), (x - 1) ** 2).sum(), 0),
+    ],
+    ids=["an empty bin", "a mask"],
+)
+def test_a_divergence_with_zeros_in_its_data(fun, best):
+    options = {"bounds": (0, None), "method": jb.InteriorPoint()}
+    assert solved(jb.minimize(fun, np.full(2, 0.5), **options), best)

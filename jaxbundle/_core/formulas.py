@@ -59,8 +59,14 @@ def plain(equation: JaxprEqn) -> Any:
 
 def keeps_axes(equation: JaxprEqn) -> bool:
     """Whether the call of an elementwise function still is one. `vmap` may move axes inside it."""
-    inside = compat.equations(compat.called(equation))
-    return all(each.primitive.name != "transpose" for each in inside)
+    for each in compat.equations(compat.called(equation)):
+        if each.primitive.name == "transpose":
+            return False
+        if each.primitive.name == "broadcast_in_dim":  # which must add leading axes, as NumPy does
+            axes, rank = each.params["broadcast_dimensions"], len(each.params["shape"])
+            if [*axes] != [*range(rank - len(axes), rank)]:
+                return False
+    return True
 
 
 def _traced(formula: Callable[..., Any], equation: JaxprEqn) -> Any:

@@ -13,6 +13,10 @@ _SHARE = 1 / 4
 _SMALL = 2**26
 
 
+class TooLargeError(ValueError):
+    """An array would not fit in memory."""
+
+
 def capacity() -> float:
     """The bytes of the default device; infinite if it does not tell."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
@@ -36,4 +40,4 @@ def objection(what: str, shape: tuple[int, ...], dtype: Any, remedy: str) -> str
 
 def check(what: str, shape: tuple[int, ...], dtype: Any, remedy: str) -> None:
     if message := objection(what, shape, dtype, remedy):
-        raise ValueError(message)
+        raise TooLargeError(message)

@@ -49,7 +49,8 @@ def marked(reading: Reading) -> Marked:
     def run(*inputs: Any) -> list[Any]:
         return [*tape.evaluate(reading, inputs, False), *tape.arguments, *tape.meetings]
 
-    closed = jax.make_jaxpr(run)(*(plain(value.aval) for value in reading.inputs))
+    with jax.numpy_rank_promotion("allow"):  # as `vmap` does for the operands of an entropy
+        closed = jax.make_jaxpr(run)(*(plain(value.aval) for value in reading.inputs))
     found = Graph(closed, [value.varies for value in reading.inputs])
     values = [node.outputs[0] for node in found.nodes if is_mark(node)]
     rest = found.outputs[len(reading.outputs) :]

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core import compat
+from .._core import compat, operations
 from .._core.operations import CONCAVE, CONVEX, Curve
 from .graph import Node, Value
 from .rules import Rewrite
@@ -36,6 +36,8 @@ def _xlogx(z: Array) -> Array:
 
 
 def _relative(p: Array, q: Array) -> Array:
+    # Where q is 0 the term is 0 or infinite, and 0 times an infinite slope would spoil the others.
+    p, q = (jnp.where(q == 0, lax.stop_gradient(a), a) for a in jnp.broadcast_arrays(p, q))
     return _xlogx(p) - jax.scipy.special.xlogy(p, jnp.where(q < 0, jnp.nan, q))
 
 
@@ -78,10 +80,11 @@ def _one_call(node: Node) -> Rewrite | None:
     """Newer versions of JAX have one function for both, and only its code tells which is meant."""
 
     def code(jaxpr: Any) -> list[str]:
-        return [compat.name(equation) for equation in compat.equations(jaxpr)]
+        """The names of the operations that compute, which `vmap` leaves as they are."""
+        names = map(compat.name, compat.equations(jaxpr))
+        return [name for name in names if not operations.row(name).linear]
 
-    special = jax.scipy.special
-    types = [jax.ShapeDtypeStruct(value.shape, value.aval.dtype) for value in node.inputs]
+    special, types = jax.scipy.special, [jax.ShapeDtypeStruct((), node.outputs[0].aval.dtype)] * 2
     for original, function in ((special.rel_entr, _relative), (special.kl_div, _divergence)):
         call = jax.make_jaxpr(original)(*types).eqns[-1]
         if code(compat.called(call)) == code(compat.called(node.equation)):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._core import compat, formulas, operations
+from .._core import compat, operations
 from .._core.operations import Kind
 from .._oracle import interpreter
 from . import library
@@ -132,10 +132,9 @@ class Graph:
         equation = node.equation
         if node.name == "pvary":  # the method's step is traced without the types of `shard_map`
             return node.inputs
-        if (plain := formulas.plain(equation)) is not None:
-            return self._add(plain, node.inputs, (*node.callers, equation))
-        if (plain := library.plain(equation, [v.varies for v in node.inputs])) is not None:
-            return self._add(plain, node.inputs, (*node.callers, equation))
+        if (jaxpr := library.opened(equation, node.name)) is not None:
+            inputs = node.inputs[len(node.inputs) - len(compat.bare(jaxpr).invars) :]
+            return self._add(jaxpr, inputs, (*node.callers, equation))
         try:
             key: Any = node.name, *node.inputs, *equation.params.items()
             if not equation.effects and key in self._known:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._core import compat, operations, sharding
+from .._core import compat, memory, operations, sharding
 from .._oracle import interpreter
 from . import curvature
 from .graph import Node, Unreadable
@@ -54,6 +54,8 @@ def as_failure() -> Iterator[None]:
         yield
     except Unreadable:
         raise
+    except memory.TooLargeError as error:
+        raise Unreadable(str(error).removesuffix(".")) from error
     except (ArithmeticError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise Failure(f"tracing it raised {type(error).__name__}: {error}") from error
 

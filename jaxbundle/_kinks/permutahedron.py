@@ -38,7 +38,7 @@ def _falling_blocks(v: Array) -> Array:
 
 
 def _secants(caution: Caution, distance: Array, half: Array, guess: Array) -> Array:
-    """For kinks at a distance whose multipliers lie in [-half, half]: a tie of two blocks, or 0."""
+    """The slopes of distant kinks with multipliers in [-half, half]: a tie of two blocks, or 0."""
     caution = caution._replace(guess=0.5 + ratio(guess, 2 * half))
     return jnp.where(half > 0, caution.slopes(1 + ratio(distance, 2 * half), 1), 0)
 

@@ -106,8 +106,7 @@ def rewrite(node: Node) -> Rewrite | None:
     tailed = degree == 2 and (saturates or any(degrees.get(case) == 1 for case in cases))
 
     def function(kinks: Kinks, z: Array, *constants: Any) -> Array:
-        with jax.numpy_rank_promotion("allow"):
-            return pieces.with_tails(kinks, z, constants) if tailed else pieces(z, constants, True)
+        return pieces.with_tails(kinks, z, constants) if tailed else pieces(z, constants, True)
 
     def smooth_if(_: Array, *constants: Any) -> Array:
         meet, convex, concave = pieces.examine(constants)

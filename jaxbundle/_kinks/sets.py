@@ -53,7 +53,7 @@ class Caution(NamedTuple):
     least: Array  # the guess counts as this far inside the set, at a distance of 1 from it
 
     def slopes(self, y: Array, p: Array | float) -> Array:
-        """Of the projection p of y onto [0, 1], where that is flat."""
+        """The slopes of the projection p of y onto [0, 1], where that is flat."""
         outside = jnp.abs(y - p)
         inside = jnp.maximum(jnp.abs(p - jnp.clip(self.guess, 0, 1)), self.least / (1 + outside))
         return ratio(inside, inside + outside)
@@ -248,7 +248,7 @@ def _product(*factors: Array) -> Array:
 
 
 def _turned(caution: Caution | None, left: Array, right: Array) -> Caution | None:
-    """With the diagonal of its guess in these bases."""
+    """The caution, with the diagonal of its guess in these bases."""
     if caution is None:
         return None
     guess = (left * _product(caution.guess, right)).sum(-2)

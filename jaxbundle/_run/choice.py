@@ -82,8 +82,9 @@ def _default(call: Call, source: Source, saver: Any) -> Choice:
         return Choice([Leg(DEFAULT)], dict.fromkeys(("InteriorPoint", "SemismoothNewton"), reason))
     passed_over, lifted, certain = {}, None, False
     try:
-        lifted = _lifted(call, source)
-        certain = _is_surely_convex(call, lifted)
+        with obstacles.as_failure():
+            lifted = _lifted(call, source)
+            certain = _is_surely_convex(call, lifted)
         if not _suits(call, lifted):
             raise Unreadable("its steps would cost more than they save at this size")
     except Unreadable as reason:

@@ -1,6 +1,7 @@
 """The text of `explain`: what was read in a call, which methods would run, and why no others."""
 
 import collections
+import itertools
 import linecache
 import math
 import os
@@ -54,8 +55,9 @@ def of(call: Call, free: bool, resume: Any) -> Text:
     source = Source(call.objective.traced)
     legs, passed_over = _tried(call, source, free, resume)
     lines = [_sizes(call), *_findings(call, source), *_methods(call, source, legs)]
-    for method, reason in passed_over.items():
-        lines += [f"Not {method}: {reason}.", *_remedy(reason)]
+    for reason, group in itertools.groupby(passed_over, lambda method: str(passed_over[method])):
+        methods = [*group]
+        lines += [f"Not {' or '.join(methods)}: {reason}.", *_remedy(passed_over[methods[0]])]
     return Text("\n".join(map(_wrapped, lines)))
 
 

@@ -117,6 +117,6 @@ def pose(plan: Plan, inputs: Inputs, project: bool = True) -> Problem:
 
 
 def checksum(given: Any, inputs: Inputs) -> Array:
-    """Of the arrays that a saved state must agree with."""
+    """The checksum of the arrays that a saved state must agree with."""
     with sharding.on_mesh(inputs, given):
         return states.checksum((given, inputs.sides, inputs.linear))

@@ -274,10 +274,10 @@ def test_a_stall_by_rounding_gives_the_bundle_few_calls(monkeypatch):
     y = np.float32(7 + np.cumsum(np.random.default_rng(0).normal(0, 0.012, 64)))
 
     def fun(x):
-        """The concave term keeps the default from `InteriorPoint`."""
-        return jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum() + jnp.cos(x[0]) / 100
+        return jnp.sum((x - y) ** 2) / 2 + 50 * jnp.abs(jnp.diff(x, 2)).sum()
 
-    alone, both = jb.minimize(fun, y, method=NEWTON), jb.minimize(fun, y)
+    alone = newton(fun, y)
+    both = jb.minimize(fun, y, resume=alone.state)  # the default goes on with the bundle
     assert both.method == "SemismoothNewton"
     assert both.status == Status.PRECISION_LIMIT and both.nfev == alone.nfev + 20
     assert jb.minimize(fun, y, resume=both.state).nfev == both.nfev

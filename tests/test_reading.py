@@ -101,12 +101,13 @@ def test_a_primitive_without_a_row_may_hide_a_kink():
     [
         lambda x: jnp.nanmean((x - np.array([1, np.nan])) ** 2),
         lambda x: jnp.nansum(x * jnp.log(x)),
+        lambda x: jnp.nanmean(jnp.linalg.norm(x - np.array([[1, 2], [np.nan, 0]]), axis=1)),
         lambda x: x @ jnp.linalg.solve(np.eye(2) + jnp.diag(x), x),
         lambda x: jax.nn.logsumexp(jnp.log(x)),
         lambda x: jax.nn.softmax(x)[0] + abs(x[:1]).max(),
         lambda x: jnp.nan_to_num(x - np.array([1, np.nan])).sum(),
     ],
-    ids=["nanmean", "nansum", "solve", "logsumexp", "softmax", "nan_to_num"],
+    ids=["nanmean", "nansum", "norms", "solve", "logsumexp", "softmax", "nan_to_num"],
 )
 def test_masks_of_missing_data_and_pivots_hide_nothing(fun):
     assert not read(fun)[0].reading.hidden
@@ -148,6 +149,13 @@ def test_a_kink_that_is_infinitely_far_at_the_start(term, best, tol):
     budget = jb.LinearConstraint(np.ones(3), upper=10)
     result = jb.minimize(term, np.zeros(3), convex=True, bounds=(0, None), constraints=budget)
     assert result.method == "InteriorPoint" and solved(result, best, 10 * tol)
+
+
+def test_a_mask_that_depends_on_x_does_not_drop_a_kink():
+    """At x0 the kink is NaN, and so has no weight."""
+    source, _ = read(lambda x: jnp.nansum(jax.nn.relu(x * jnp.log(x))))
+    with pytest.raises(Unreadable, match="may hide a kink"):
+        lifting.of(source)
 
 
 @pytest.mark.parametrize("scale", [1e16, -1e16, 1e17])

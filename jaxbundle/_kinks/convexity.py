@@ -185,7 +185,8 @@ class Analysis:
 
     def _of_node(self, node: Node) -> Facts:
         if tests_for_missing(node):
-            return _provided(_AFFINE, self._evidence.presumes or not node.varying[0].partial)
+            fixed = node.varying[0] not in self._reading.partial
+            return _provided(_AFFINE, self._evidence.presumes or fixed)
         if not all(value.inexact for value in (*node.varying, *node.outputs)):
             return self._of_bits(node)
         if (logits := softmax.of_logsumexp(node)) is not None:

@@ -35,7 +35,6 @@ class Value:
     varies: bool  # with x
     node: "Node | None" = None  # that makes it
     constant: Any = None  # if it is known when tracing
-    partial: bool = False  # it may be finite for some x, and not for others
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -141,8 +140,7 @@ class Graph:
                 return self._known[key]
         except TypeError:  # a parameter without a hash
             key = object()
-        partial = _is_partial(node) or any(value.partial for value in node.inputs)
-        node.outputs = [Value(v.aval, node.varies, node, partial=partial) for v in equation.outvars]
+        node.outputs = [Value(var.aval, node.varies, node) for var in equation.outvars]
         self.nodes.append(node)
         return self._known.setdefault(key, node.outputs) if not equation.effects else node.outputs
 
@@ -154,10 +152,6 @@ class Graph:
                 wanted.update(node.inputs)
                 nodes.append(node)
         return nodes[::-1]
-
-
-def _is_partial(node: Node) -> bool:
-    return node.varies and not node.scales and (node.row.partial or node.row.kind is Kind.CONTROL)
 
 
 class Arrays(dict[Value, Any]):

@@ -28,9 +28,9 @@ class Step(NamedTuple):
 
     node: Node
     inputs: list[Value]
+    uses: set[str]  # of its outputs, as `_use` names them
     how: Rewrite | Loop | None = None  # None for the node as it is
     pins: bool = False  # its kinks are where variables themselves are 0
-    hides: bool = False  # it may hold a kink or a jump that no rule has taken
 
     @property
     def outputs(self) -> list[Value]:
@@ -51,7 +51,6 @@ class Reading:
     ) -> None:
         self.graph, self.inputs, self.outputs = graph, graph.inputs, outputs
         self.steps: list[Step] = []
-        # How the outputs use each value: "kinked", "powered", "compared" or "frozen".
         uses: dict[Value, set[str]] = collections.defaultdict(set)
         uses.update({output: {"kinked"} for output in self.outputs})
         for node in reversed(graph.nodes):
@@ -95,7 +94,7 @@ class Reading:
     def affine(self) -> set[Node]:
         """The nodes whose results are sums of x's entries with real coefficients, or constants."""
         found: set[Node] = set()
-        for node, operands, how, *_ in self.steps:
+        for node, operands, _, how, _ in self.steps:
             linear = how is None and curvature.of(node) == LINEAR
             plain = node.name != "triangular_solve" and all(v.real for v in node.outputs)
             known = all(v.node is None or v.node in found for v in operands)
@@ -113,7 +112,7 @@ class Reading:
         """The nodes from whose results a mask may drop entries, or the caller if `masked`."""
         found: set[Node] = set()
         values = set(self.outputs if masked else ())
-        for node, operands, how, *_ in reversed(self.steps):
+        for node, operands, _, how, _ in reversed(self.steps):
             if not values.isdisjoint(node.outputs):
                 found.add(node)
             if node in found or node.name == "scan" or (node.row.masks and how is None):
@@ -133,10 +132,44 @@ class Reading:
         """The number of operations whose kinks were found."""
         return sum(step.kinked for step in self.all_steps())
 
-    @property
+    @functools.cached_property
+    def partial(self) -> set[Value]:
+        """The values that may be finite for some x, and not for others."""
+        found: set[Value] = set()
+        for step in self.steps:
+            node, how = step.node, step.how
+            limited = node.row.partial and not node.scales
+            if isinstance(how, Rewrite):
+                limited = not how.linear and how.smooth_if is None  # as an entropy is
+            elif isinstance(how, Loop):
+                limited = bool(how.body.partial)
+            if (node.varies and limited) or not found.isdisjoint(step.inputs):
+                found.update(step.outputs)
+        return found
+
+    @functools.cached_property
     def hidden(self) -> list[Node]:
-        """The nodes that may hold more kinks than were found."""
-        return [step.node for step in self.all_steps() if step.hides]
+        """The nodes that may hold more kinks than were found, also within scans."""
+        found = []
+        for step in self.steps:
+            if isinstance(step.how, Loop):
+                found += step.how.body.hidden
+            elif step.how is None and self._hides(step.node, step.uses):
+                found.append(step.node)
+        return found
+
+    def _hides(self, node: Node, used: set[str]) -> bool:
+        if not any(value.inexact for value in node.varying):
+            return False  # if its integers jump, the node that made them is to blame
+        if tests_for_missing(node):
+            # Where x can leave a domain, the test is a branch. It could also switch a kink off.
+            matters = "kinked" in used or ("masking" in used and node in self.after_kinks)
+            return matters and node.varying[0] in self.partial
+        if node.row.kind is Kind.KINK:
+            sizes = node.inputs[0].aval.size, node.outputs[0].aval.size
+            trivial = not sizes[1] or (node.name.startswith("reduce") and sizes[0] == sizes[1])
+            return _is_felt(node, used) and not trivial
+        return not (node.row.smooth and node.outputs[0].inexact)
 
 
 def _classified(step: Step) -> bool:
@@ -152,32 +185,23 @@ def _step(node: Node, used: set[str], alone: bool, rules: Rules, outermost: bool
         obstacles.check_known(node)
     obstacles.check_effects(node)
     if not node.varies:
-        return Step(node, node.inputs)
+        return Step(node, node.inputs, used)
     if node.name == "scan":
-        return Step(node, node.inputs, _loop(node, rules))
+        return Step(node, node.inputs, used, _loop(node, rules))
     # A kink in a condition must stay exact, or the branches would not meet.
-    wanted = "kinked" in used or ("powered" in used and not _kinks_at_zero(node))
-    rewrite = rules(node) if wanted and alone and "compared" not in used else None
+    rewrite = rules(node) if _is_felt(node, used) and alone and "compared" not in used else None
     if rewrite is None:
         if not used <= {"frozen", "compared"}:
             obstacles.check_second_derivative(node)
-        return Step(node, node.inputs, hides=_hides(node, wanted))
+        return Step(node, node.inputs, used)
     arguments = [value for value in rewrite.arguments or rewrite.operands if value.varies]
     pins = rewrite.at_zero and outermost and all(map(_selects, arguments))
-    return Step(node, rewrite.operands, rewrite, pins)
+    return Step(node, rewrite.operands, used, rewrite, pins)
 
 
-def _hides(node: Node, wanted: bool) -> bool:
-    """Whether the node may hide a kink or a jump. A kink that is not `wanted` does no harm."""
-    if not any(value.inexact for value in node.varying):
-        return False  # if its integers jump, the node that made them is to blame
-    if tests_for_missing(node):  # which is no missing datum if x has left a domain
-        return wanted and node.varying[0].partial
-    if node.row.kind is Kind.KINK:
-        reduces = node.name.startswith("reduce")
-        trivial = reduces and node.inputs[0].aval.size == node.outputs[0].aval.size
-        return wanted and bool(node.outputs[0].aval.size) and not trivial
-    return not (node.row.smooth and node.outputs[0].inexact)
+def _is_felt(node: Node, used: set[str]) -> bool:
+    """Whether a kink in the node would be one of the outputs."""
+    return "kinked" in used or ("powered" in used and not _kinks_at_zero(node))
 
 
 def tests_for_missing(node: Node) -> bool:
@@ -221,16 +245,21 @@ def _kinks_at_zero(node: Node) -> bool:
 
 
 def _use(step: Step, operand: Value, used: set[str]) -> str:
+    """How the step passes on a kink of its operand.
+
+    It is "kinked" by it, or it smooths one at 0 as "powered". Or else the operand is "compared",
+    is "frozen" for derivatives, or is a bit for "masking" the very value that it finds missing.
+    """
     node = step.node
     if step.how is None and node.row.kind is Kind.COMPARISON and not tests_for_missing(node):
         return "compared"
-    # A value that is dropped where it is NaN itself, as in `nansum`, hides no kink by that.
     test = operand.node if operand.varies and node.name == "select_n" else None
-    if test and tests_for_missing(test) and test.varying[0] in node.inputs:
-        return "frozen"
+    unfelt = used <= {"frozen", "compared"}
+    if test and tests_for_missing(test) and test.varying[0] in node.inputs and not unfelt:
+        return "masking"
     to_bits = not node.outputs[0].inexact and operand.inexact and len(node.outputs) == 1
     frozen = node.name == "stop_gradient" or to_bits
-    if frozen or used <= {"frozen", "compared"}:
+    if frozen or unfelt:
         return "frozen"
     return "powered" if step.how is None and (curvature.exponent(node) or 0) > 1 else "kinked"
 

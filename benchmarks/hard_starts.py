@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 import jaxbundle as jb
 
@@ -164,6 +164,34 @@ def _draw_entropy(rng: np.random.Generator, size: int, dtype: str) -> Instance:
     return Instance("entropy, at the edge", _at_the_edge(rng, best), args, optimum)
 
 
+def nonnegative(x: Array, design: Array, y: Array, rows: Array, limits: Array) -> Array:
+    """Its `rows` and `limits` are those of the equalities."""
+    return ((design @ x - y) ** 2).sum()
+
+
+def _draw_nonnegative(rng: np.random.Generator, size: int, dtype: str) -> Instance:
+    """A fit on a simplex, from anywhere. Two variables must sum to a 0 that is rounding."""
+    design, y = _rounded(
+        dtype, rng.normal(size=(_ROWS * size, size)), rng.normal(size=_ROWS * size)
+    )
+    rows = np.array([np.ones(size), np.arange(size) < 2, np.arange(size) >= 2], float)
+    errors = np.finfo(dtype).eps * rng.uniform(-0.5, 0.5, 3)
+    (limits,) = _rounded(dtype, np.array([1, 0, 1]) + errors)
+    # On a simplex the fit is the point of a convex hull that is nearest to y (Wolfe 1976).
+    corners = design[:, 2:] - y[:, None]
+    weights = nnls(np.vstack([corners, rows[0, 2:]]), np.append(0 * y, 1))[0]
+    optimum = ((corners @ weights / weights.sum()) ** 2).sum()
+    x0 = 10 ** rng.uniform(-30, 30, size)
+    return Instance(
+        "simplex, rounded limits, from anywhere", x0, (design, y, rows, limits), optimum
+    )
+
+
+def _draw_anywhere(rng: np.random.Generator, size: int, dtype: str) -> Instance:
+    drawn = (_draw_roots(rng, size, dtype))._replace(kind="roots, from anywhere")
+    return drawn._replace(x0=10 ** rng.uniform(-30, 30, size))
+
+
 class Family(NamedTuple):
     fun: Callable[..., Array]
     draw: Callable[[np.random.Generator, int, str], Instance]
@@ -177,13 +205,19 @@ FAMILIES = {
     "roots": Family(roots, _draw_roots, (0, None), 0.08),
     "entropy": Family(entropy, _draw_entropy, (0, None), 0.08),
 }
+# Starts from 1e-30 to 1e30 off a bound. They are for `InteriorPoint`, which hardly looks at x0.
+FAR_STARTS = {
+    "simplex": Family(nonnegative, _draw_nonnegative, (0, None), 0.08),
+    "far roots": Family(roots, _draw_anywhere, (0, None), 0.08),
+}
+_ALL = FAMILIES | FAR_STARTS
 
 
 @functools.cache
 def draw(name: str, count: int, dtype: str, seed: int = 0, size: int = SIZE) -> Instance:
     """`count` problems of one family, stacked. A larger count only appends to them."""
-    rng = np.random.default_rng([seed, list(FAMILIES).index(name)])
-    drawn = [FAMILIES[name].draw(rng, size, dtype) for _ in range(count)]
+    rng = np.random.default_rng([seed, list(_ALL).index(name)])
+    drawn = [_ALL[name].draw(rng, size, dtype) for _ in range(count)]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
 
 
@@ -194,23 +228,24 @@ class Outcomes(NamedTuple):
     success: np.ndarray
     error: np.ndarray  # in units of `tol`
     calls: np.ndarray
+    verdict: np.ndarray  # each of which is false, since every problem has a solution
 
     @property
     def false(self) -> np.ndarray:
-        return self.success & ~(self.error <= FALSE)
+        return self.verdict | (self.success & ~(self.error <= FALSE))
 
 
 @functools.partial(jax.jit, static_argnames=("name", "method", "convex"))
 def _solve(x0: Array, args: Any, name: str, method: Any, convex: bool) -> tuple[Array, ...]:
-    fun, _, bounds, _ = FAMILIES[name]
+    fun, _, bounds, _ = _ALL[name]
     if fun is entropy and isinstance(method, jb.InteriorPoint):
         fun = functools.partial(entropy, guarded=False)  # it refuses the branch
 
     def one(x0: Array, args: Any) -> tuple[Array, ...]:
-        result = jb.minimize(
-            fun, x0, args, method=method, convex=convex, bounds=bounds, max_evals=MAX_EVALS
-        )
-        return result.x, result.success, result.nfev
+        options = {"method": method, "convex": convex, "bounds": bounds, "max_evals": MAX_EVALS}
+        rules = jb.LinearConstraint(*args[2:], args[3]) if fun is nonnegative else ()
+        result = jb.minimize(fun, x0, args, constraints=rules, **options)
+        return result.x, result.status, result.nfev
 
     return jax.vmap(one)(x0, args)
 
@@ -221,11 +256,12 @@ def solve(name: str, problems: Instance, method: Any, dtype: str, convex: bool) 
     columns = []
     for _ in range(1 + RESTARTS):
         with jax.enable_x64(dtype == "float64"):
-            x, success, calls = jax.device_get(_solve(x, args, name, method, convex))
+            x, status, calls = jax.device_get(_solve(x, args, name, method, convex))
         with jax.enable_x64(True):
-            values = jax.jit(jax.vmap(FAMILIES[name].fun))(x.astype(float), *problems.args)
+            values = jax.jit(jax.vmap(_ALL[name].fun))(x.astype(float), *problems.args)
         error = relative_error(values, problems.optimum) / TOLERANCES[dtype]
-        columns.append((success, error, calls))
+        verdict = np.isin(status, [jb.Status.INFEASIBLE, jb.Status.UNBOUNDED])
+        columns.append((status == jb.Status.CONVERGED, error, calls, verdict))
     return Outcomes(problems.kind, *(np.stack(field, 1) for field in zip(*columns, strict=True)))
 
 
@@ -240,9 +276,7 @@ def outcomes(
     """Of `count` problems, if all families are taken. Every other one has `convex=True`."""
     parts = []
     for name in families:
-        problems = draw(
-            name, 2 * max(round(count * FAMILIES[name].share / 2), 1), dtype, seed, size
-        )
+        problems = draw(name, 2 * max(round(count * _ALL[name].share / 2), 1), dtype, seed, size)
         for first, convex in enumerate((True, False)):
             half = jax.tree.map(lambda a, first=first: a[first::2], problems)
             parts.append(solve(name, half, method, dtype, convex))
@@ -271,7 +305,7 @@ def table(
         rows.append(_row(f"{name}, {dtype}", found))
         for kind in np.unique(found.kind) if by_kind else ():
             rows.append(_row(kind, Outcomes(*(field[found.kind == kind] for field in found))))
-    header = ["", "problems", "successes", "at the last restart", "with a false success"]
+    header = ["", "problems", "successes", "at the last restart", "with a false success or verdict"]
     return markdown([*header, "worst success, in `tol`", "mean calls"], rows)
 
 
@@ -279,7 +313,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.hard_starts", description=__doc__)
     parser.add_argument("methods", nargs="+", help="such as ProximalBundle, or default")
     parser.add_argument("--dtypes", nargs="+", default=list(TOLERANCES), choices=TOLERANCES)
-    parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=FAMILIES)
+    parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=_ALL)
     for name, default in [("count", COUNT), ("seed", 0), ("size", SIZE)]:
         parser.add_argument(f"--{name}", type=int, default=default)
     options = vars(parser.parse_args())

@@ -1,6 +1,5 @@
 """Netlib's linear programs and the quadratic ones of Maros and Meszaros, against Clarabel."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -29,20 +28,26 @@ class Program(NamedTuple):
     u: Any
 
     def solve(self, **options: Any) -> jb.Result:
-        def fun(x: Any) -> Any:
-            return self.q @ x + self.r + (0 if self.P is None else x @ self.P @ x / 2)
+        def fun(x: Any, P: Any) -> Any:
+            return self.q @ x + self.r + (0 if P is None else x @ (P @ x) / 2)
 
         rows = jb.LinearConstraint(self.A, self.lo, self.hi)
         options |= {"convex": True, "bounds": (self.l, self.u), "constraints": rows}
-        return jb.minimize(fun, jnp.zeros(len(self.q)), **options)
+        return jb.minimize(fun, jnp.zeros(len(self.q)), (self.P,), **options)
 
-    def inequalities(self) -> tuple[np.ndarray, ...]:
-        """As E x = e and G x <= h, with the bounds among them."""
-        rows = np.vstack([self.A, np.eye(len(self.q))])
+    def inequalities(self) -> tuple[Any, ...]:
+        """As E x = e and G x <= h, with sparse matrices and the bounds among the rows."""
+        parts = scipy.sparse.csr_array(self.A), scipy.sparse.eye_array(len(self.q))
+        rows = scipy.sparse.vstack(parts, format="csr")
         low, high = np.append(self.lo, self.l), np.append(self.hi, self.u)
         equal, limits = low == high, np.append(high, -low)
         kept = np.tile(~equal, 2) & (limits < 1e20)
-        return rows[equal], high[equal], np.vstack([rows, -rows])[kept], limits[kept]
+        return (
+            rows[equal],
+            high[equal],
+            scipy.sparse.vstack([rows, -rows]).tocsr()[kept],
+            limits[kept],
+        )
 
 
 def matrix(stored: Any, name: str) -> Any:
@@ -50,12 +55,19 @@ def matrix(stored: Any, name: str) -> Any:
     return scipy.sparse.coo_array(entries, shape=stored[f"{name}_shape"])
 
 
-def load(name: str) -> tuple[Program, float]:
-    stored = np.load(data.FOLDER / "programs" / f"{name}.npz")
-    P = matrix(stored, "P").toarray() if len(stored.get("P_val", ())) else None
+def load(name: str, folder: str = "programs") -> tuple[Program, float]:
+    """The matrices of the nine `programs` are dense, and those of the `collection` sparse."""
+    stored = np.load(data.FOLDER / folder / f"{name}.npz")
+
+    def held(key: str) -> Any:
+        return (
+            matrix(stored, key).toarray() if folder == "programs" else matrix(stored, key).tocsr()
+        )
+
+    P = held("P") if len(stored.get("P_val", ())) else None
     limits = (stored[key] for key in ("lo", "hi", "l", "u"))
-    program = Program(P, stored["q"], stored["r"], matrix(stored, "A").toarray(), *limits)
-    return program, data.read_json("programs/index.json")[name]["optimum"]
+    program = Program(P, stored["q"], stored["r"], held("A"), *limits)
+    return program, data.read_json(f"{folder}/index.json")[name]["optimum"]
 
 
 def _clarabel(program: Program) -> Any:
@@ -63,11 +75,11 @@ def _clarabel(program: Program) -> Any:
     import clarabel
 
     E, e, G, h = program.inequalities()
-    P = np.zeros((len(program.q),) * 2) if program.P is None else np.triu(program.P)
+    P = scipy.sparse.csc_matrix((len(program.q),) * 2 if program.P is None else program.P)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     cones = [clarabel.ZeroConeT(len(e)), clarabel.NonnegativeConeT(len(h))]
-    P, rows = scipy.sparse.csc_matrix(P), scipy.sparse.csc_matrix(np.vstack([E, G]))
+    P, rows = scipy.sparse.triu(P, format="csc"), scipy.sparse.vstack([E, G], format="csc")
     parts = P, program.q, rows, np.append(e, h), cones, settings
     return lambda: clarabel.DefaultSolver(*parts).solve().iterations
 
@@ -78,7 +90,7 @@ def table() -> str:
         program, optimum = load(name)
         with jax.enable_x64(False):
             single = load(name)[0].solve()
-        run = functools.partial(jax.jit(Program.solve), jax.device_put(program))
+        run = jax.jit(program.solve)
         result = run()
         ours, theirs = 1e3 * seconds(run, _clarabel(program))
         ratios.append(ours / theirs)
@@ -86,13 +98,35 @@ def table() -> str:
             f"{status(r)}, {abs(relative_error(r.fun, optimum)):.0e}" for r in (result, single)
         )
         shape = " x ".join(map(str, program.A.shape))
-        rows.append(
-            [name, shape, int(result.state["progress.method.steps"]), *errors, ours, theirs]
-        )
+        rows.append([name, shape, int(result.nit), *errors, ours, theirs])
     header = ["", "rows x variables", "steps", "float64", "float32", "ms", "Clarabel, ms"]
     mean = np.exp(np.log(ratios).mean())
     return (
         f"{markdown(header, rows)}\n\nThe geometric mean of the ratios of the times is {mean:.1f}."
+    )
+
+
+def collection(large: int = 2000) -> str:
+    """104 programs by the default, outside `jit`. Those beyond this many variables are timed."""
+    rows, ratios, steps, failed, false = [], [], [], [], []
+    for name in data.read_json("collection/index.json"):
+        program, optimum = load(name, "collection")
+        result = program.solve()
+        error = abs(relative_error(result.fun, optimum))
+        steps.append(int(result.nit))
+        failed += [name] * (not (result.success and error <= 1e-6))
+        verdict = status(result) in ("INFEASIBLE", "UNBOUNDED")
+        false += [name] * bool(verdict or (result.success and not error <= 1e-5))
+        if len(program.q) > large:
+            ours, theirs = seconds(program.solve, _clarabel(program), rounds=1)
+            ratios.append(ours / theirs)
+            shape = " x ".join(map(str, program.A.shape))
+            rows.append([name, shape, steps[-1], f"{error:.0e}", ours, theirs])
+    return (
+        f"{markdown(['', 'rows x variables', 'steps', 'error', 's', 'Clarabel, s'], rows)}\n\n"
+        f"The geometric mean of the ratios of the times is {np.exp(np.log(ratios).mean()):.1f}. "
+        f"Of {len(steps)} programs, in {np.median(steps):.0f} steps in the median and at most "
+        f"{max(steps)}, these fail: {failed}. These have a false success or verdict: {false}."
     )
 
 
@@ -102,7 +136,7 @@ def batch(count: int = 256) -> str:
     import qpax
 
     program, _ = load("HS118")
-    E, e, G, h = program.inequalities()
+    E, e, G, h = (a.toarray() if a.ndim == 2 else a for a in program.inequalities())
     costs = program.q * (1 + 0.03 * np.random.default_rng(0).normal(size=(count, len(program.q))))
     ours = jax.jit(jax.vmap(lambda q: program._replace(q=q).solve().x))
     peer = jax.jit(jax.vmap(lambda q: qpax.solve_qp(program.P, q, E, e, G, h, solver_tol=1e-7)[0]))

@@ -60,8 +60,3 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
     lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
     return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
-
-
-def first_method(result: Any) -> str:
-    """The name of the method with which a solve began."""
-    return result.method

@@ -1,7 +1,8 @@
 """Check the `constraints` argument, and bring its two kinds into their flat forms."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._core import memory
 from ._core.advice import called
-from ._core.problem import Rows
+from ._core.problem import Entries, Ranges, Rows
 from ._core.tracing import is_traced
 from ._core.variables import Layout
 
@@ -140,15 +142,49 @@ def _limits(lower: Any, upper: Any) -> tuple[Any, Any]:
 
 
 def _matrix(matrix: Any, layout: Layout) -> Any:
-    matrix = _array(matrix.todense() if hasattr(matrix, "todense") else matrix)
-    if matrix.ndim not in (1, 2) or matrix.shape[-1] != layout.size:
+    matrix = _sparse(matrix) if hasattr(matrix, "todense") else _array(matrix)
+    if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != layout.size:
         raise ValueError(
             f"in constraints, A must have one column for each of the {layout.size} variables, "
             f"but has shape {matrix.shape}"
         )
-    if not is_traced(matrix) and not np.isfinite(matrix).all():
+    values = matrix.values if isinstance(matrix, Entries) else matrix
+    if not is_traced(values) and not np.isfinite(values).all():
         raise ValueError("in constraints, A has an entry that is NaN or infinite")
-    return matrix if matrix.ndim == 2 else matrix[None]
+    return matrix if len(matrix.shape) == 2 else matrix[None]
+
+
+def _sparse(matrix: Any) -> Any:
+    """The entries of a sparse matrix of SciPy's or JAX's. Any other kind is made dense."""
+    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    if hasattr(matrix, "tocoo") and matrix.ndim == 2:
+        found = matrix.tocoo()
+        rows, columns = (np.asarray(index, np.int32) for index in found.coords)
+        return Entries(
+            rows, columns, _array(found.data), (int(found.shape[0]), int(found.shape[1]))
+        )
+    if getattr(matrix, "n_sparse", 0) == 2 == matrix.ndim:
+        indices = matrix.indices if is_traced(matrix.indices) else np.asarray(matrix.indices)
+        rows, columns = indices.astype(np.int32).T
+        return Entries(rows, columns, matrix.data, matrix.shape)
+    return _array(matrix.todense())
+
+
+def _dense(matrix: Any) -> Any:
+    if not isinstance(matrix, Entries):
+        return matrix
+    remedy = "Only InteriorPoint keeps a sparse LinearConstraint sparse"
+    memory.check("this method", matrix.shape, matrix.values.dtype, remedy)
+    return matrix.dense()
+
+
+def sparse_size(linear: list[LinearConstraint]) -> int:
+    """How many entries the sparse matrices would have as dense ones."""
+    return sum(math.prod(c.A.shape) for c in linear if isinstance(c.A, Entries))
+
+
+def densified(linear: list[LinearConstraint]) -> list[LinearConstraint]:
+    return [dataclasses.replace(constraint, A=_dense(constraint.A)) for constraint in linear]
 
 
 def _check_fit(limits: tuple[Any, Any], shape: tuple[int, ...]) -> None:
@@ -160,7 +196,7 @@ def _check_fit(limits: tuple[Any, Any], shape: tuple[int, ...]) -> None:
 def as_rows(linear: list[LinearConstraint], layout: Layout) -> Rows | None:
     parts = [
         (sign * jnp.asarray(c.A, layout.dtype), sign * jnp.asarray(limit, layout.dtype).ravel())
-        for c in linear
+        for c in densified(linear)
         for sign, limit in ((-1, c.lower), (1, c.upper))
         if limit is not None and len(c.A)
     ]
@@ -168,6 +204,51 @@ def as_rows(linear: list[LinearConstraint], layout: Layout) -> Rows | None:
         return None
     limits = [jnp.broadcast_to(limit, len(normals)) for normals, limit in parts]
     return Rows(jnp.concatenate([normals for normals, _ in parts]), jnp.concatenate(limits))
+
+
+def as_ranges(linear: list[LinearConstraint], layout: Layout) -> Ranges | None:
+    """The constraints that have a limit, as one. It is sparse if any of them is."""
+    given = [c for c in linear if len(c.A) and (c.lower is not None or c.upper is not None)]
+    if not given:
+        return None
+
+    def side(name: str, absent: float) -> Array:
+        limits = [absent if getattr(c, name) is None else getattr(c, name) for c in given]
+        flat = [jnp.asarray(limit, layout.dtype).ravel() for limit in limits]
+        return jnp.concatenate([*map(jnp.broadcast_to, flat, (len(c.A) for c in given))])
+
+    matrix = _stacked([c.A for c in given], layout)
+    return Ranges(matrix, side("lower", -np.inf), side("upper", np.inf))
+
+
+def _stacked(matrices: list[Any], layout: Layout) -> Array | Entries:
+    if not any(isinstance(matrix, Entries) for matrix in matrices):
+        return jnp.concatenate([jnp.asarray(matrix, layout.dtype) for matrix in matrices])
+    parts, count = [], 0
+    for matrix in matrices:
+        if not isinstance(matrix, Entries):
+            rows, columns = jnp.indices(matrix.shape, np.int32).reshape(2, -1)
+            matrix = Entries(rows, columns, jnp.ravel(matrix), matrix.shape)
+        values = jnp.asarray(matrix.values, layout.dtype)
+        parts.append((count + jnp.asarray(matrix.rows), jnp.asarray(matrix.columns), values))
+        count += len(matrix)
+    rows, columns, values = map(jnp.concatenate, zip(*parts, strict=True))
+    return Entries(rows, columns, values, (count, layout.size))
+
+
+def equalities(constraints: Sequence[Any], shapes: Sequence[tuple[int, ...]], size: int) -> int:
+    """How many rows may be equalities. Where limits are traced, `size` of them are enough."""
+    known, possible = 0, 0
+    for constraint, shape in zip(constraints, shapes, strict=True):
+        limits = constraint.lower, constraint.upper
+        if any(limit is None for limit in limits):
+            continue
+        if is_traced(limits):
+            possible += math.prod(shape)
+        else:
+            equal = np.equal(*(np.asarray(limit, np.float32) for limit in limits))
+            known += int(equal.sum()) * math.prod(shape) // max(equal.size, 1)
+    return known + min(possible, size)
 
 
 def spans(linear: list[LinearConstraint]) -> tuple[tuple[int, bool, bool], ...]:

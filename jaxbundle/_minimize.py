@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,7 @@ def minimize(
     history: bool | str = False,
     progress: bool = False,
     resume: dict[str, Any] | None = None,
+    smoothing: float | Array | None = None,
 ) -> Result:
     """Minimize a function with kinks. The solve works under `jit`, `vmap` and `grad`.
 
@@ -64,6 +66,10 @@ def minimize(
         history: True records the value at each call; "path" adds points and subgradients.
         progress: Show a tqdm bar.
         resume: The `state` of an earlier result on the same function and arguments.
+        smoothing: A positive number, which changes only the derivatives of `x`, `aux` and the
+            multipliers. They become those of the central path's point at which each slack times
+            its multiplier is this number, so a linear program has a useful gradient. It needs
+            `InteriorPoint`.
 
     Returns:
         A `Result`. What depends on values is reported by its `status`, and never raised.
@@ -74,8 +80,8 @@ def minimize(
     (True, [3.0, 3.0])
     """
     call, free, limit = _checked_call(**locals())
-    legs = choice.choose(call, source(call.objective.traced), free, resume).legs
-    result = relay.run(call, legs, limit, resume, bool(progress))
+    legs, _, sparse = choice.choose(call, source(call.objective.traced), free, resume)
+    result = relay.run(call.held(sparse), legs, limit, resume, bool(progress))
     if (found := result.multipliers) is None:
         return result
     ordered = _constraints.in_order(constraints, found.constraints)
@@ -123,6 +129,7 @@ def _checked_call(
     history: bool | str,
     progress: bool,
     resume: dict[str, Any] | None,
+    smoothing: float | Array | None,
 ) -> tuple[Call, bool, int]:
     """The traced call, whether the default is free to choose the method, and the cap on calls."""
     if not callable(fun):
@@ -168,7 +175,7 @@ def _checked_call(
         args if isinstance(args, tuple) else (args,),
         nonlinear,
         plan,
-        Inputs(x0, sides, linear, _tolerance(tol), {}),
+        Inputs(x0, sides, linear, _positive("tol", tol, 1), {}, _positive("smoothing", smoothing)),
         resumed=resume is not None,
         has_aux=bool(has_aux),
         recover_primal=bool(recover_primal),
@@ -193,13 +200,14 @@ def checked_method(method: Any, **wanted: bool) -> Method:
     return method
 
 
-def _tolerance(tol: Any) -> Any:
-    if tol is None:
+def _positive(name: str, value: Any, below: float = math.inf) -> Any:
+    """None, a traced scalar, or a float between 0 and this limit."""
+    if value is None:
         return None
-    if getattr(tol, "ndim", 0) != 0:
-        raise ValueError(f"tol must be a scalar, not an array of shape {tol.shape}")
-    if isinstance(tol, jax.core.Tracer):
-        return tol
-    tol = tol.item() if hasattr(tol, "item") else tol
-    check_real("tol", tol, below=1)
-    return float(tol)
+    if getattr(value, "ndim", 0) != 0:
+        raise ValueError(f"{name} must be a scalar, not an array of shape {value.shape}")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    value = value.item() if hasattr(value, "item") else value
+    check_real(name, value, below=below)
+    return float(value)

@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._core.problem import Prices, Problem
 from ._core.stored import stored
 from ._core.tracing import is_concrete
-from ._status import MESSAGES, Status
+from ._status import Status, message
 
 
 @stored("value descent x subgradient")
@@ -33,6 +35,26 @@ class Multipliers(NamedTuple):
     constraints: tuple[Array, ...]  # an array for each constraint passed, in its shape and units
 
 
+def arranged(problem: Problem, prices: Prices, shapes: Any) -> Multipliers:
+    """With the linear constraints first. `shapes` are those of the nonlinear ones."""
+
+    def unknown(shape: Any, limited: bool) -> Array:
+        return jnp.full(shape, jnp.nan if limited else 0, problem.x0.dtype)
+
+    found, end = [], 0
+    for count, *sides in problem.spans:
+        start, end = end, end + count * any(sides)
+        if prices.rows is None or start == end:
+            found.append(unknown(count, any(sides)))
+        else:
+            found.append(prices.rows[start:end])
+    found += prices.nonlinear or [unknown(shape, True) for shape in shapes]
+    bounds = (
+        unknown(problem.size, problem.box is not None) if prices.bounds is None else prices.bounds
+    )
+    return Multipliers(problem.layout.unflatten(bounds), tuple(found))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -44,7 +66,7 @@ class Result:
         aux: The aux output at exactly `x`, with `has_aux`.
         status: Compares equal to a `Status`.
         nfev: Oracle calls, all of them.
-        nit: Descent steps.
+        nit: Descent steps; for `InteriorPoint`, all of its steps.
         subgradient: With `error`, the certificate. For a convex function and every feasible y,
             f(y) >= fun + <subgradient, y - x> - error.
         error: Infinite where the method has no certificate.
@@ -82,7 +104,8 @@ class Result:
     @property
     def message(self) -> Any:
         """What the status means and what to do next; for a batch, an array of such strings."""
-        texts = np.array([MESSAGES[status] for status in Status], object)
+        double = all(a.dtype == np.float64 for a in jax.tree.leaves((self.x, self.fun)))
+        texts = np.array([message(status, double) for status in Status], object)
         return texts[np.asarray(self.status)]
 
     def __repr__(self) -> str:

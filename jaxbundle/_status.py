@@ -43,6 +43,15 @@ MESSAGES = {
 }
 
 
+def message(status: Status, double: bool) -> str:
+    """The text for a solve in float64, or in a coarser precision."""
+    return (
+        MESSAGES[status].replace("Use float64, loosen tol,", "Loosen tol")
+        if double
+        else MESSAGES[status]
+    )
+
+
 def first_status(*cases: tuple[Array, Status | Array]) -> Array:
     """The status of the first case whose condition holds, or RUNNING."""
     status = jnp.asarray(RUNNING, jnp.int32)

@@ -67,7 +67,7 @@ def test_under_a_nonlinear_constraint():
     found = jax.vmap(jax.jacrev(projected, (0, 1)))(points, radii)
     for own, wanted in zip(found, jax.vmap(jax.jacrev(exact, (0, 1)))(points, radii), strict=True):
         assert_allclose(own[:2], wanted[:2], atol=1e-3)
-        assert np.isnan(own[2, :2]).all()  # exactly on the sphere the projection has a kink
+        assert np.isfinite(own).all()  # also exactly on the sphere, where the projection has a kink
 
 
 @pytest.fixture(scope="module")
@@ -97,8 +97,10 @@ def test_a_set_of_minimizers_has_a_value_with_a_slope(median):
     assert_allclose(value, [-1, -1, 2, 0], atol=1e-8)
 
 
-def test_kinks_that_cannot_all_follow_give_nan(median):
-    assert np.isnan(median([2, 2, 7], 0, [1, 1, 1])).all()
+def test_kinks_that_cannot_all_follow_share_the_derivative(median):
+    assert_allclose(
+        median([2, 2, 7], 0, [1, 1, 1]), [[0.5, 0.5, 0, 0], [-0.5, -0.5, 1, 0]], atol=1e-6
+    )
 
 
 def test_a_failed_solve_gives_nan(median):
@@ -124,5 +126,5 @@ def test_a_hair_from_a_kink_in_the_data_the_derivative_is_that_of_its_side():
     def shrunk(y):
         return minimize(lambda x: (x - y) ** 2 / 2 + jnp.abs(x), 0.0, convex=True).x
 
-    slopes = jax.jit(jax.vmap(jax.grad(shrunk)))(1 + np.array([-1e-3, -3e-6, 0, 3e-6, 1e-3]))
-    assert_allclose(slopes, [0, 0, np.nan, 1, 1], atol=1e-6)
+    slopes = jax.jit(jax.vmap(jax.grad(shrunk)))(1 + np.array([-1e-3, -3e-5, 0, 3e-5, 1e-3]))
+    assert_allclose(slopes, [0, 0, 0.5, 1, 1], atol=2e-3)

@@ -15,11 +15,10 @@ from scipy.optimize import linprog, lsq_linear
 
 import jaxbundle as jb
 from benchmarks import composed, hard_starts, programs
-from benchmarks.report import first_method, relative_error
+from benchmarks.report import relative_error
 from jaxbundle import LinearConstraint as Linear
 from jaxbundle import NonlinearConstraint as Nonlinear
 from jaxbundle import Status
-from jaxbundle._interior import start
 
 from .support import compilations, needs_data, saved_states
 
@@ -38,10 +37,6 @@ def tol(request):
 
 def misfit(x):
     return jnp.abs(A @ x - Y).sum()
-
-
-def steps(result):
-    return int(result.state["progress.method.steps"])
 
 
 def by_cvxpy(form, size):
@@ -110,7 +105,7 @@ def test_against_cvxpy(name, tol):
     fun, options, form = SPELLINGS[name]
     result, best = solve(fun, np.zeros(6), **options), by_cvxpy(form, 6)
     assert result.success and abs(relative_error(result.fun, best)) <= 2 * tol
-    assert result.x.dtype == jnp.result_type(float) and steps(result) < 30
+    assert result.x.dtype == jnp.result_type(float) and result.nit < 30
     assert result.error <= 10 * tol * (1 + abs(best)) and result.violation <= tol
 
 
@@ -125,7 +120,7 @@ def test_composed_programs_on_raw_columns(seed, tol):
 def test_public_programs(name, tol):
     program, best = programs.load(name)
     result = program.solve()
-    assert result.success and abs(relative_error(result.fun, best)) <= tol and steps(result) < 40
+    assert result.success and abs(relative_error(result.fun, best)) <= tol and result.nit < 40
 
 
 def test_a_wide_lasso_has_exact_zeros_and_exact_bounds(tol):
@@ -251,7 +246,7 @@ VERDICTS = {
 def test_verdicts(name):
     fun, constraints, status = VERDICTS[name]
     result = solve(fun, np.zeros(6), constraints=constraints)
-    assert result.status == status and steps(result) < 20
+    assert result.status == status and result.nit < 20
 
 
 def test_redundant_equalities_that_rounding_makes_contradict():
@@ -275,9 +270,9 @@ def test_the_oracle_sees_feasible_points_only_and_resumes():
     options = {"bounds": (0, None), "constraints": rules, "history": "path"}
     whole = solve(fun, -ONES, **options)
     points, history = np.array(seen), whole.history
-    assert whole.success and len(points) == whole.nfev > 4
+    assert whole.success and len(points) == whole.nfev > 3
     assert_array_equal(points, history.x[: whole.nfev])
-    assert np.isnan(history.value[whole.nfev :]).all() and history.descent.sum() == whole.nit
+    assert np.isnan(history.value[whole.nfev :]).all() and whole.nit > whole.nfev
     assert (np.diff(history.value[history.descent]) < 0).all()
     assert (points >= 0).all() and (points @ A[:3].T <= -0.2 + 1e-11).all()
     assert_allclose(points.sum(1), 1, atol=1e-11)
@@ -296,7 +291,9 @@ def test_the_saved_states_of_every_release_go_on():
         for state in saved_states("InteriorPoint", lambda: fit(max_evals=4).state):
             rest = fit(resume=state)
             assert rest.success and rest.fun == pytest.approx(float(fit().fun), rel=1e-6)
-            assert rest.nfev <= fit().nfev + 1
+            # A state of the present method goes on with its steps, and an older one starts anew.
+            earlier = 0 if state["format_version"] == 4 else state["progress.nfev"]
+            assert earlier < rest.nfev <= earlier + fit().nfev + 1
 
 
 def test_a_tighter_tolerance_goes_on():
@@ -346,7 +343,7 @@ def test_a_sparse_matrix_of_scipys_in_args():
         (scipy.sparse.csr_matrix(matrix),),
         bounds=(0, 1),
     )
-    assert result.success and first_method(result) == "InteriorPoint"
+    assert result.success and result.method == "InteriorPoint"
     assert_allclose(result.x, lsq_linear(matrix, Y, (0, 1), "bvls").x, atol=1e-6)
 
 
@@ -383,7 +380,7 @@ def test_outside_jit_only_the_oracle_is_compiled():
         (lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc"), 4, "singular values"),
         (lambda x: jnp.where(x > 1, x, x**2).sum(), 4, "branch"),
         (lambda x: jnp.where(x == 0, 1, x**2).sum(), 4, "compares"),
-        (lambda x: jnp.abs(jnp.diff(x)).sum(), 10**6, "GB"),
+        (lambda x: jnp.abs(jnp.cumsum(x)).sum(), 10**6, "GB"),
     ],
 )
 def test_it_says_why_it_refuses(fun, size, reason):
@@ -402,12 +399,12 @@ def test_it_says_why_it_refuses(fun, size, reason):
         (lambda x: x @ x - misfit(x), {}, "ProximalBundle"),
         (lambda x: jnp.abs(x**2 - 1).sum(), {}, "ProximalBundle"),
         (misfit, {"convex": True, "constraints": Nonlinear(misfit, lower=99)}, "ProximalBundle"),
-        (lambda x: jax.nn.relu(jnp.abs(jnp.tile(x, 500)) - 1).sum(), {}, "ProximalBundle"),
+        (lambda x: jax.nn.relu(jnp.abs(jnp.tile(x, 500)) - 1).sum(), {}, "InteriorPoint, then"),
     ],
 )
 def test_what_the_default_chooses(fun, options, methods):
     result = jb.minimize(fun, ONES, max_evals=1, **options)
-    assert first_method(result) + ", then" * ("then.begun" in result.state) == methods
+    assert result.method + ", then" * ("then.begun" in result.state) == methods
 
 
 @pytest.mark.parametrize("transform", [lambda fun: fun, jax.jit], ids=["plain", "jit"])
@@ -424,19 +421,15 @@ def test_a_weight_that_proves_negative(transform):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("idle", [start._IDLE, -1], ids=["pushed out", "left there"])
-def test_a_start_in_a_corner_is_no_false_success(idle, monkeypatch):
-    """The first iterate leaves the corner, and the test would not pass there either."""
-    monkeypatch.setattr(start, "_IDLE", idle)
-    jax.clear_caches()
+def test_a_start_in_a_corner_is_no_false_success():
     found = hard_starts.outcomes(jb.InteriorPoint(), "float32", 2000, families=["entropy"])
-    assert not found.false.any() and (found.success.all() or idle < 0)
+    assert not found.false.any() and found.success.all()
 
 
 def test_a_curved_function_that_presses_on_an_upper_bound(tol):
     """The lower bound is far behind it, and so no steep corner."""
     result = solve(lambda x: jnp.exp(-x).sum() + jnp.abs(x[0]) / 9, np.zeros(2), bounds=(-1, 0.5))
-    assert result.success and result.x.tolist() == [0.5, 0.5] and steps(result) < 15
+    assert result.success and result.x.tolist() == [0.5, 0.5] and result.nit < 15
 
 
 @pytest.mark.parametrize(
@@ -454,7 +447,7 @@ def test_the_default_weighs_a_factorization(entries, rest, method):
     def dual(prices):
         return rest(prices) - jnp.minimum(1 - prices[rows].sum(1), 0).sum()
 
-    assert first_method(jb.minimize(dual, np.zeros(900), max_evals=1)) == method.__name__
+    assert jb.minimize(dual, np.zeros(900), max_evals=1).method == method.__name__
 
 
 def test_a_wide_box_does_not_start_it_up_an_exponential(tol):

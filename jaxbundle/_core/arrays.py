@@ -18,7 +18,7 @@ _MEDIUM = 400_000
 # From this many entries on, a copy of a matrix costs more than a loop over its rows.
 LARGE = 50_000
 # Images of unit vectors that are found at once. With more, those of a sparse map outgrow the cache.
-_IMAGES = 16
+IMAGES = 16
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -61,7 +61,7 @@ def gram(columns: Array) -> Array:
 def images(linear: Callable[[Array], Array], like: Array, wanted: Array | None = None) -> Array:
     """Those of the unit vectors, as rows. Any that are not `wanted` are 0, and cost nothing."""
     size = len(like)
-    width = -(-size // -(-size // _IMAGES))
+    width = -(-size // -(-size // IMAGES))
     index = lax.iota(jnp.int32, size)
     ranks = index if wanted is None else jnp.where(wanted, jnp.cumsum(wanted, dtype="int32"), 0) - 1
 

@@ -25,6 +25,46 @@ class Rows(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entries:
+    """A sparse matrix. Entries in one place add up, and those outside the shape do not count."""
+
+    rows: Any
+    columns: Any
+    values: Any
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def times(self, x: Array) -> Array:
+        terms = self.values * x.at[self.columns].get(mode="fill", fill_value=0)
+        return jax.ops.segment_sum(terms, self.rows, len(self))
+
+    def dense(self) -> Array:
+        values = jnp.asarray(self.values)
+        return jnp.zeros(self.shape, values.dtype).at[self.rows, self.columns].add(values)
+
+
+def product(matrix: Array | Entries, x: Array) -> Array:
+    return matrix.times(x) if isinstance(matrix, Entries) else dot(matrix, x)
+
+
+def sizes(matrix: Array | Entries) -> Array | Entries:
+    if isinstance(matrix, Entries):
+        return dataclasses.replace(matrix, values=abs(matrix.values))
+    return abs(matrix)
+
+
+class Ranges(NamedTuple):
+    """The linear constraints `lower <= matrix @ x <= upper`; a limit may be infinite."""
+
+    matrix: Array | Entries
+    lower: Array
+    upper: Array
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """A problem over flat vectors."""
@@ -46,25 +86,18 @@ class Problem:
     spans: tuple[tuple[int, bool, bool], ...] = dataclasses.field(
         default=(), metadata={"static": True}
     )
+    # `InteriorPoint` gets the linear constraints as they were given, in place of `rows`.
+    ranges: Ranges | None = None
+    # At most this many of the linear constraints' rows, and of the nonlinear ones', are equalities.
+    equalities: tuple[int, int] = dataclasses.field(default=(0, 0), metadata={"static": True})
+    # Whether that method holds its matrices as sparse ones.
+    sparse: bool = dataclasses.field(default=False, metadata={"static": True})
+    smoothing: Array | None = None  # the mu at which it takes the derivatives of x
+    differentiated: Any = None  # a flag; None outside any transformation
 
     @property
     def size(self) -> int:
         return self.x0.shape[0]
-
-    def two_sided(self) -> tuple[Array, Array, Array]:
-        """The linear constraints as they were given: their rows, and the limits below and above."""
-        assert self.rows is not None
-        (normals, limits), found, end = self.rows, [], 0
-        for count, lower, upper in self.spans:
-            start, end = end, end + count * (lower + upper)
-            first, last = slice(start, start + count), slice(end - count, end)
-            none = jnp.full(count, jnp.inf, limits.dtype)
-            if lower or upper:
-                rows = normals[last] if upper else -normals[first]
-                found.append(
-                    (rows, -(limits[first] if lower else none), limits[last] if upper else none)
-                )
-        return tuple(map(jnp.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
 
     def starting_at(self, x0: Array) -> "Problem":
         return dataclasses.replace(self, x0=x0)
@@ -79,7 +112,7 @@ class Prices(NamedTuple):
     """Multipliers, which are positive at an upper limit and negative at a lower one."""
 
     bounds: Array | None
-    rows: Array | None  # in the order of `Problem.two_sided`
+    rows: Array | None  # of the constraints that have a limit, in their order
     nonlinear: list[Array] | None
 
 

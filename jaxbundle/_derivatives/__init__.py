@@ -5,7 +5,7 @@ mean of the pieces does. The minimizer moves so that the pieces stay equal and t
 gradients stay in balance.
 """
 
-from .guards import first_order_only, vouched
+from .guards import first_order_only, is_differentiated, vouched
 from .rule import attach
 
-__all__ = ["attach", "first_order_only", "vouched"]
+__all__ = ["attach", "first_order_only", "is_differentiated", "vouched"]

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._core import compat
 from .._core.arrays import noise as noise
-from .._core.problem import Problem
+from .._core.problem import Prices, Problem
 from .._oracle.objective import Objective
 
 # On a CPU, XLA can hang on batched factorizations, and give a batched FFT a layout that it refuses.
@@ -26,6 +26,7 @@ class Tangents(NamedTuple):
     fun: Array
     point: Array  # the minimizer, at which the aux output is differentiated
     trusted: Array  # whether `fun` holds
+    prices: Prices | None = None  # the multipliers, already `vouched`, if the method has theirs
 
 
 def moves(tangent: Any) -> bool:

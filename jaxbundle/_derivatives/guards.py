@@ -1,9 +1,11 @@
 """How a derivative that is not known shows itself: as an error, or as NaN."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
@@ -20,6 +22,17 @@ def first_order_only(tree: Any) -> Any:
 @first_order_only.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     raise ValueError("a solve has first derivatives only; the cuts do not determine higher ones")
+
+
+@jax.custom_jvp
+def is_differentiated(tree: Any) -> Array:
+    """Whether a derivative in these arrays is being taken. Code that `jit` has traced finds out."""
+    return jnp.asarray(False)
+
+
+@functools.partial(is_differentiated.defjvp, symbolic_zeros=True)
+def _(primals: Any, tangents: Any) -> tuple[Array, Any]:
+    return jnp.asarray(True), np.zeros((), jax.dtypes.float0)
 
 
 def _refuse(*_: Any, message: str) -> Any:

@@ -14,7 +14,7 @@ from .._core import compat, sharding
 from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._oracle.objective import Objective
-from .._result import Result
+from .._result import Result, arranged
 from . import central, cuts, newton, terms
 from .calculus import Calculus, Tangents, moves, zero_tangent
 from .guards import first_order_only, vouched
@@ -40,7 +40,8 @@ def attach(
             return result, jax.tree.map(_typed, tangent, result)
 
     solved.defjvp(rule, symbolic_zeros=True)
-    problem = dataclasses.replace(problem, tol=lax.stop_gradient(problem.tol))
+    tol, smoothing = lax.stop_gradient((problem.tol, problem.smoothing))
+    problem = dataclasses.replace(problem, tol=tol, smoothing=smoothing)
     bare = dataclasses.replace(result, state={})
     return dataclasses.replace(solved(problem, data, bare, report), state=result.state)
 
@@ -90,7 +91,7 @@ def _tangent(
         found = central.tangents(problem, data, result, report, d_problem, d_data, causes)
     else:
         found = _source(report)(calculus(), problem, result, report, d_problem, d_data, causes)
-    d_x, d_value, x, trusted = found
+    d_x, d_value, x, trusted, d_prices = found
     d_aux = None
     if result.aux is not None:
         d_aux, _ = calculus().jvp(
@@ -98,8 +99,11 @@ def _tangent(
         )
     left_out: dict[str, Any] = dict.fromkeys(["x", "fun", "aux"])
     others = jax.tree.map(zero_tangent, dataclasses.replace(result, **left_out))
+    unknown = vouched(jnp.asarray(False), others, causes)
+    if d_prices is not None and result.multipliers is not None:
+        unknown = dataclasses.replace(unknown, multipliers=arranged(problem, d_prices, ()))
     return dataclasses.replace(
-        vouched(jnp.asarray(False), others, causes),
+        unknown,
         x=problem.layout.unflatten(d_x),
         fun=vouched(trusted, d_value.astype(result.fun.dtype), causes),
         aux=vouched(trusted, d_aux, causes),

@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from .._core import compat, wide
+from . import hosted
 from .primitives import translate
 
 # A loop is compiled if it goes on for more trips than this.
@@ -161,7 +162,8 @@ def _are_large(equations: Sequence[JaxprEqn]) -> bool:
 
 
 def _is_control(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in _CONTROL
+    """Whether the equation runs apart from its neighbours, as a call to the host does too."""
+    return equation.primitive.name in _CONTROL or hosted.in_numpy(equation) is not None
 
 
 def _translated(closed: Any) -> Code:
@@ -237,6 +239,8 @@ def _lazily(closed: Any) -> Code:
 
 
 def _control(equation: JaxprEqn) -> Code | None:
+    if (own := hosted.in_numpy(equation)) is not None:
+        return own
     params = equation.params
     if equation.primitive.name == "cond":
         branches = [_lazily(branch) for branch in params["branches"]]

@@ -1,28 +1,31 @@
-"""The stopping test, and the point that it proves optimal."""
+"""The stopping test: a feasible point, and multipliers that prove a lower bound close to it."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._core.arrays import dot, select
+from .._core.arrays import counter, dot, ratio, select
 from .._core.problem import Minorant, Prices, Problem
 from .._core.stored import stored
 from .._model import trial
 from .._model.gauge import magnitude
-from . import verdicts
-from .model import diagonal_of
-from .newton import Prediction, System
+from .cones import across
+from .jacobians import Picks
+from .model import bending
+from .newton import ROUNDINGS, Direction, Iterate, Prediction, System
 
 # A predicted gap counts as at least this share of the present one, for the errors of the solve.
-_FORESEEN = 1e-4
-# Below this share of `tol`, a gap that exceeds the decrement leaves no room for a hidden slope.
-_CLOSED = 1e-3
-# A curvature that keeps less than this share of itself is falling, and not merely rounded.
-_FALLING = 0.9
+FORESEEN = 1e-4
 # `fun` may round its value by this many `tol`, which leaves a success well short of a false one.
 ROUNDING = 30
+# The share of its uncertainty by which a variable is moved to a bound or to 0.
+_NEAR = 0.1
+# A row holds to this power of eps times its terms, and to at least this many eps.
+_HOLDS, _LEAST = 0.75, 16
+# The duals are corrected at most this often. Each time gains two digits or more.
+_CORRECTIONS = 4
 
 
 @stored("point value error minorant prices")
@@ -36,56 +39,10 @@ class Claim(NamedTuple):
     prices: Prices
 
 
-@stored("gains bending held")
-class Trend(NamedTuple):
-    """What the test remembers of the last iterate, where f curves."""
-
-    gains: Array  # of the Newton step, by variable
-    bending: Array  # the Hessian's diagonal
-    held: Array
-
-
-class Test(NamedTuple):
-    decrement: Array
-    error: Array  # of the lifted problem
-    holds: Array
-
-
-def test(
-    system: System, predicted: Prediction, newton: Array, scale: Array, trend: Trend
-) -> tuple[Test, Trend]:
-    """The duals are feasible after the `newton` correction, which costs the decrement.
-
-    Where the equations are exact, so is the predicted gap. Elsewhere the decrement can mislead: in
-    a steep corner, as of a root near 0, it is tiny but grows as the curvature falls. So there the
-    test must hold twice in a row, with no variable in such a corner.
-    """
-    model, residual = system.model, system.residuals.dual
-    decrement = jnp.abs(dot(residual, newton))
-    error = decrement + (system.gap if model.curved else predicted.gap + _FORESEEN * system.gap)
-    holds = error <= model.problem.tol * magnitude(system.at.value, scale)
-    holds &= (decrement <= system.gap) | (system.count == 0) | system.tethered
-    if not model.curved:
-        return Test(decrement, error, holds), trend
-    gains, bending = jnp.abs(residual * newton), diagonal_of(system.smooth, system.hessian, newton)
-    v = system.iterate.variables
-    grows = (gains > trend.gains) | (predicted.direction.variables * v > (1 - _FALLING) * v * v)
-    holds &= ~(grows & (bending < _FALLING * trend.bending)).any()
-    if model.problem.box is not None:
-        holds &= ~_is_cornered(system, bending)
-    return Test(decrement, error, holds & trend.held), Trend(gains, bending, holds)
-
-
-def _is_cornered(system: System, bending: Array) -> Array:
-    """Whether f pulls a variable far from its nearer bound, which the barrier there could mask."""
-    problem, bounds = system.model.problem, system.parts[-1]
-    assert problem.box is not None
-    slope = system.residuals.dual - bounds.force(bounds.dual, len(bending))
-    x, slope, bending = (a[: problem.size] for a in (system.iterate.variables, slope, bending))
-    lower, upper = (side.astype(x.dtype) for side in problem.box)
-    behind = jnp.where(slope < 0, x - lower, upper - x)
-    nearer = behind < (upper - lower) / 2
-    return ((bending > 0) & nearer & (jnp.abs(slope) > bending * behind / 2)).any()
+def suffices(problem: Problem, claim: Claim) -> Array:
+    """An exact fit is judged in absolute terms, however large its data, and so gets some room."""
+    room = ROUNDING * problem.tol
+    return claim.error <= jnp.where(jnp.abs(claim.value) <= room, room, problem.tol)
 
 
 def rounded(problem: Problem, variables: Array) -> Array:
@@ -94,41 +51,209 @@ def rounded(problem: Problem, variables: Array) -> Array:
     return trial.clip(problem, problem.layout.round(x))
 
 
-def judged(
-    system: System, predicted: Prediction, test: Test, units: Array, scale: Array, old: Claim
-) -> tuple[Claim, Array]:
-    """The better claim, and whether f is unbounded. Both rest on the function itself, unlifted.
+def row_tolerance(eps: float) -> float:
+    return max(eps**_HOLDS, _LEAST * eps)
 
-    It is evaluated at the end of the path if the test holds, and else far along the predictor.
+
+def allowed(system: System, v: Array) -> Array:
+    """A row may miss its limit by as much as it changes when each variable moves this far.
+
+    A row whose terms are all near 0 can never hold to a share of them. So the rounding of the
+    variables' reach counts too.
     """
-    model, predictor, size = system.model, predicted.direction, len(old.point)
-    problem, real = model.problem, scale.dtype
-    point = rounded(problem, verdicts.vertex(system, predictor))
-    far, admitted = verdicts.far_along(system, predictor.variables, units)
-    value, excess = model.lifted.exact(model.data, jnp.where(test.holds, point.astype(real), far))
-    falls = verdicts.is_far_below(value, far, system, scale)
-    unbounded = ~test.holds & admitted & (excess <= 0) & falls
+    eps = max(system.model.problem.eps, float(jnp.finfo(v.dtype).eps))
+    return row_tolerance(eps) * (abs(v) + system.reach)
 
-    end, slope = system.iterate, system.residuals.dual[:size]
-    if not model.curved:
-        end = system.moved(predictor, predicted.primal, predicted.dual)
-        slope -= predicted.dual * (slope + system.pull(predictor.variables)[:size])
-    bound = system.lagrangian(end) - test.decrement
-    error = jnp.maximum(value - bound, 0) / magnitude(value, scale)
-    error = jnp.where(trial.feasible(problem, point) & jnp.isfinite(value), error, jnp.inf)
-    found = verdicts.multipliers(system, predictor)
-    limits = iter(found[len(model.lifted.groups) :])
-    rows = None if problem.rows is None else next(limits)
-    prices = Prices(next(limits, None), rows, model.lifted.of_constraints(found))
-    lost = verdicts.lost_slopes(system, jnp.abs(value) + scale)
-    rounding = dot(lost, abs(end.variables))
-    minorant = Minorant(end.variables[:size], bound - rounding, slope)
-    new = Claim(point, value, error, minorant, prices)
-    new = jax.tree.map(lambda a: a.astype(point.dtype), new)
-    # Along an unbounded set of minimizers some duals must be exactly 0, and the correction misses.
-    closed = system.gap <= _CLOSED * problem.tol * magnitude(value, scale)
-    proved = test.holds & (verdicts.is_dual_feasible(system) | closed)
-    proved &= verdicts.hides_nothing(system, lost)
-    # The barrier may have pushed x so far along that set that value and bound are both rounding.
-    proved &= ~system.singular | (rounding <= ROUNDING * problem.tol * (1 + jnp.abs(value)))
-    return select(proved & ~(new.error > old.error), new, old), unbounded
+
+def is_feasible(system: System, x: Array) -> Array:
+    """Whether x, which is inside the bounds, meets the rows with limits."""
+    like = system.iterate.variables
+    v, found = jnp.pad(x.astype(like.dtype), (0, len(like) - len(x))), jnp.asarray(True)
+    for block in system.model.blocks:
+        if block.limits is not None and not isinstance(block.jacobian, Picks):
+            excess = across(block.pieces(block.jacobian.times(v)), lax.max)
+            found &= (excess <= block.jacobian.sizes().times(allowed(system, v))).all()
+    return found
+
+
+def judged(system: System, predicted: Prediction, terms: Array, old: Claim) -> tuple[Claim, Array]:
+    """The claim with the best point and the best bound so far, and whether its point is plain.
+
+    A claim rests on the function itself, unlifted, at the rounded point.
+    """
+    model, problem, real = system.model, system.model.problem, system.gap.dtype
+    point, feasible, plain = _candidate(system, predicted)
+    value = model.lifted.exact(model.data, point.astype(real))[0]
+    found = _bound(system, predicted, terms)
+    proves = jnp.isfinite(found.value)
+    minorant = select(proves & ~(found.value < old.minorant.value), found, old.minorant)
+    prices = select(
+        proves, as_prices(system, _multipliers(system, predicted.direction)), old.prices
+    )
+
+    def error(value: Array) -> Array:
+        """A value far below the bound would rest on a violation, or on a nonconvex function."""
+        excess = (value - minorant.value) / magnitude(value, system.scale.variation)
+        return jnp.where(excess >= -ROUNDING * problem.tol, jnp.maximum(excess, 0), jnp.inf)
+
+    # A later point is more accurate than its value shows, unless it has drifted and rounds badly.
+    value = jnp.where(feasible, value, jnp.inf)
+    later = error(value) <= jnp.maximum(error(old.value.astype(real)), problem.tol / 10)
+    later &= jnp.isfinite(error(value)) | (value <= old.value)
+    point, value = select(later, (point, value), (old.point, old.value.astype(real)))
+    new = Claim(point, value, error(value), minorant, prices)
+    return jax.tree.map(lambda a: a.astype(point.dtype), new), later & plain & proves
+
+
+def _candidate(system: System, predicted: Prediction) -> tuple[Array, Array, Array]:
+    """A point at the end of the path; whether it is feasible; and whether it is plain.
+
+    It is plain if more steps would put no further variable on a bound or at 0.
+    """
+    model, step, v = system.model, predicted.direction.variables, system.iterate.variables
+    point = rounded(model.problem, _vertex(system, predicted.direction))
+    feasible = plain = is_feasible(system, point)
+    if any(b.limits is not None and not isinstance(b.jacobian, Picks) for b in model.blocks):
+        point = jnp.where(feasible, point, rounded(model.problem, v + predicted.primal * step))
+        feasible = is_feasible(system, point)
+    falling = (point != 0) & (abs(point) < (1 - _NEAR) * abs(v[: len(point)]))
+    return point, feasible, plain & ~falling.any()
+
+
+def _vertex(system: System, predictor: Direction) -> Array:
+    """The end of the path: x after the whole predictor, exactly on its bounds and its zeros.
+
+    The barrier leaves each variable uncertain by the root of mu over its curvature. It is taken to
+    be at a bound or at 0 if it ends well within that distance, and has come most of the way.
+    """
+    problem, v = system.model.problem, system.iterate.variables
+    now, x = v[: problem.size], (v + predictor.variables)[: problem.size]
+    near = _NEAR * jnp.sqrt(ratio(system.mu, abs(bending(system.terms, system.hessian, v))))
+    for place in (0, *(problem.box or ())):
+        within = jnp.minimum(near[: problem.size], _NEAR * abs(now - place))
+        x = jnp.where(
+            abs(x - place)
+            <= within + ROUNDINGS * jnp.finfo(v.dtype).eps * system.reach[: problem.size],
+            place,
+            x,
+        )
+    return x
+
+
+def _multipliers(system: System, predictor: Direction) -> list[Array]:
+    """For each block, at the end of the path. A piece whose dual goes to 0 there has exactly 0."""
+    end = system.moved(system.iterate, predictor, 1.0, 1.0)
+    each = zip(system.parts, predictor.slacks, predictor.duals, end.duals, end.prices, strict=True)
+    return [
+        part.net(jnp.where(part.block.live & (ds < dy), jnp.maximum(y, 0), 0), price)
+        for part, ds, dy, y, price in each
+    ]
+
+
+def as_prices(system: System, multipliers: list[Array]) -> Prices:
+    """From those of each block's argument."""
+    problem, lifted = system.model.problem, system.model.lifted
+    limits = iter(multipliers[len(lifted.groups) :])
+    rows = None if problem.ranges is None else next(limits)
+    return Prices(next(limits, None), rows, lifted.of_constraints(multipliers))
+
+
+def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
+    """The Lagrangian's least value, for duals near the end of the path; -inf if none is proved.
+
+    The duals follow the predictor, and are then corrected for what is left of (1). The proof does
+    not trust those solves, which cannot see a direction that the factor has lost. It asks each
+    entry of the Lagrangian's slope to be rounding, or else charges it up to its bound.
+    """
+    model, at, v = system.model, system.at, system.iterate.variables
+    here = system.iterate._replace(variables=0 * v)  # the step is kept apart, with all its digits
+
+    def slope_at(end: Iterate) -> Array:
+        duals = [part.masked(y) for part, y in zip(system.parts, end.duals, strict=True)]
+        start = at.gradient + system.bent(end.variables)
+        return sum(system.forces(duals, end.prices, at.jacobians), start)
+
+    def corrected(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        end, slope, rounds = carry
+        end = _in_cones(system, system.moved(end, system.correction(slope), 1.0, 1.0))
+        return end, slope_at(end), rounds + 1
+
+    def unbalanced(carry: tuple[Iterate, Array, Array]) -> Array:
+        _, slope, rounds = carry
+        costly = dot(abs(slope), abs(v)) > model.problem.tol * size
+        return (costly | (abs(slope) > rounding).any()) & (rounds < _CORRECTIONS)
+
+    end, slope, eps = here, system.residuals.dual, jnp.finfo(v.dtype).eps
+    # Where all terms of an entry vanish, it is judged by the slope that would matter to f.
+    size = magnitude(at.value, system.scale.variation)
+    terms += size / (len(v) * system.reach)
+    rounding = jnp.maximum(ROUNDINGS * eps, 2 * system.grain) * terms
+    if not model.curved:  # The correction needs as much room as the predictor leaves of (1).
+        share = jnp.maximum(2 * predicted.dual - 1 - FORESEEN, 0)
+        slope = slope_at(
+            end := _in_cones(system, system.moved(here, predicted.direction, share, share))
+        )
+    end, slope, _ = lax.while_loop(unbalanced, corrected, (end, slope, counter()))
+    end = end._replace(variables=v + end.variables)
+    charge, kept = _charge(system, end, slope, rounding)
+    if model.curved:  # There the slope was only that of Newton's model.
+        there = model.expand(end.variables)
+        duals = [part.masked(y) for part, y in zip(system.parts, end.duals, strict=True)]
+        slope = sum(system.forces(duals, end.prices, there.jacobians), there.gradient)
+        more, kept = _charge(system, end, slope, jnp.maximum(eps**0.5 * terms, rounding))
+        charge += more
+    value = system.lagrangian(end) - charge
+    # The barrier may have pushed x so far along a set of minimizers that all values are rounding.
+    lost = eps * dot(terms, abs(end.variables))
+    drowned = system.factor.singular & (lost > ROUNDING * model.problem.tol * (1 + abs(value)))
+    x, kept = (a[: model.problem.size] for a in (end.variables, kept))
+    return Minorant(x, jnp.where(drowned, -jnp.inf, value), kept)
+
+
+def _in_cones(system: System, end: Iterate) -> Iterate:
+    """With each dual inside its cone, and those of each flat kink summing to its weight."""
+    duals = []
+    for part, y in zip(system.parts, end.duals, strict=True):
+        y += part.unit * jnp.maximum(-part.cone.least(y), 0)
+        weight = part.block.weight
+        duals.append(y if weight is None else y * ratio(weight, across(part.unit * y))[None])
+    return end._replace(duals=duals)
+
+
+def slope_terms(system: System) -> Array:
+    """The sizes of what cancels in each entry of (1).
+
+    Smooth terms are judged by their curvature, as a sum of squares of the size of f would be.
+    """
+    v, at = system.iterate.variables, system.at
+    bent = abs(bending(system.smooth, system.hessian, v))
+    energy = magnitude(at.value, system.scale.variation)
+    smooth = jnp.sqrt(bent * (energy + (0 if system.hessian is None else dot(bent, v * v))))
+    if system.model.curved:  # A root is curved without limit near 0, but only close to it.
+        smooth = jnp.minimum(smooth, bent * abs(v) * jnp.finfo(v.dtype).eps ** -0.25)
+    found = abs(at.gradient) + smooth
+    for part, price in zip(system.parts, system.iterate.prices, strict=True):
+        found += part.jacobian.sizes().back(part.gross(part.dual, price), len(v))
+    return found
+
+
+def _charge(system: System, end: Iterate, slope: Array, rounding: Array) -> tuple[Array, Array]:
+    """How far the Lagrangian may fall along these slopes, before the bounds stop it.
+
+    Slopes that are rounding are returned too, and stay in the minorant. Over the size of x they
+    may change f by no more than `fun` may round it.
+    """
+    v, problem = end.variables, system.model.problem
+    way = jnp.full_like(v, jnp.inf)
+    if problem.box is not None:
+        lower, upper = (side.astype(v.dtype) for side in problem.box)
+        x, own, others = v[: problem.size], slope[: problem.size], (0, len(v) - problem.size)
+        # A slope away from a bound costs nothing as far as that bound's dual can give way.
+        below, above = system.parts[-1].masked(end.duals[-1])
+        slope -= jnp.pad(jnp.clip(own, -below, above), others)
+        way = jnp.pad(
+            abs(jnp.where(own > 0, x - lower, upper - x)), others, constant_values=jnp.inf
+        )
+    kept = abs(slope) <= rounding
+    way = jnp.where(kept, jnp.minimum(way, abs(v) / ROUNDING), way)
+    return dot(abs(slope), way), jnp.where(kept, slope, 0)

@@ -6,7 +6,7 @@ An array holds many points of a cone. The components of each lie along the first
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -32,11 +32,15 @@ class Scaling(NamedTuple):
     point: Array
     quotient: Callable[[Array], Array]  # the x with product(point, x) = b
     pace: Callable[[Array], Array]  # 1 over the share of a step from the point to the boundary
+    # The d and the a for which W squared is diag(1 / d) + a a'.
+    square: Callable[[], tuple[Array, Array]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Orthant:
     """Vectors without a negative entry, for maxima and inequalities."""
+
+    is_polyhedral: ClassVar[bool] = True
 
     def unit(self, like: Array) -> Array:
         return jnp.ones_like(like)
@@ -63,6 +67,7 @@ class Orthant:
             slack * dual * inverse,
             lambda b: b * inverse,
             lambda step: across(-step * inverse, lax.max).max(),
+            lambda: ((dual * inverse) ** 2, jnp.zeros_like(slack)),
         )
 
 
@@ -81,6 +86,8 @@ def _joined(first: Array, others: Array) -> Array:
 @dataclasses.dataclass(frozen=True)
 class Lorentz(Orthant):
     """Vectors whose first entry is at least the length of the others, for Euclidean norms."""
+
+    is_polyhedral: ClassVar[bool] = False
 
     def unit(self, like: Array) -> Array:
         return _joined(jnp.ones_like(like[0]), jnp.zeros_like(like[1:]))
@@ -121,4 +128,5 @@ class Lorentz(Orthant):
             p * (on * size),
             quotient,
             lambda step: (-self.least(boost(step, p, -1)) / size).max(),
+            lambda: ((1 - 2 * self.unit(w)) * (on / factor**2), 2**0.5 * w * (on * factor)),
         )

@@ -34,7 +34,7 @@ _SCATTERED = 10
 class Group(NamedTuple):
     """The kinks or constraints that are of one kind, and so make one array."""
 
-    kind: str  # "hinge", "maximum", "norm" or "inequality"
+    kind: str  # "hinge", "maximum", "norm", "inequality" or "range"
     components: int  # of the argument of each; 0 if that is a number
     flat: bool
     picks: bool  # each argument depends on one variable
@@ -83,8 +83,10 @@ class Lifted:
         self._own = [mark for mark in marks if mark.kind == "free" or mark.value in nested]
         self.size = sum(value.aval.size for value in self._sources)
         self.groups: dict[Group, list[tuple[Any, str]]] = {}
-        for gap in self.gaps:
-            self._add("inequality", 0, False, gap, (gap, "gap"))
+        each = iter(self.gaps)
+        self._pairs = jax.tree.map(lambda _: next(each), self._sides)
+        for pair in self._pairs:
+            self._add_constraint(*pair)
         for mark in marks:
             self._add_kink(mark, mark not in self._own)
         self.degree = max(found.of(self._value).degree, 1)
@@ -142,6 +144,16 @@ class Lifted:
         )
 
     @property
+    def intermediates(self) -> int:
+        """The entries of all values that vary with x."""
+        return sum(value.aval.size for node in self._nodes if node.varies for value in node.outputs)
+
+    @property
+    def dtype(self) -> Any:
+        """That of x."""
+        return self._graph.inputs[-1].aval.dtype
+
+    @property
     def _sources(self) -> list[Value]:
         return [self._graph.inputs[-1], *(mark.value for mark in self._own)]
 
@@ -150,6 +162,18 @@ class Lifted:
         picks = dependence.picks and not count and member[1] != "above"
         group = Group(kind, count, flat, picks, dependence.degree <= 1)
         self.groups.setdefault(group, []).append(member)
+
+    def _add_constraint(self, below: Value | None, above: Value | None) -> None:
+        """An affine one with two limits is a range, like a row of a linear constraint."""
+        if below and above and self._is_affine(above):
+            self._add("range", 2, False, above, ((below, above), "range"))
+            return
+        for gap in filter(None, (below, above)):
+            self._add("inequality", 0, False, gap, (gap, "gap"))
+
+    def _is_affine(self, value: Value) -> bool:
+        facts = self.structure.of(value)
+        return facts.degree <= 1 and not facts.marks
 
     def _add_kink(self, mark: Mark, flat: bool) -> None:
         count = 0 if mark.kind == "hinge" else mark.argument.shape[0] + (mark.kind == "norm")
@@ -166,6 +190,8 @@ class Lifted:
         """The number of its kinks or inequalities."""
 
         def entries(member: Any, part: str) -> int:
+            if part == "range":
+                return member[0].aval.size
             value = {"gap": member, "above": getattr(member, "argument", None)}.get(part)
             return (value or member.value).aval.size
 
@@ -255,6 +281,8 @@ class Lifted:
         def argument(member: Any, part: str) -> Array:
             if part == "gap":
                 return get(member)
+            if part == "range":
+                return jnp.stack([*map(get, member)])
             z, t = get(member.argument), get(member.value)
             if group.kind == "norm":
                 return jnp.concatenate([jnp.zeros_like(z[:1]) if group.flat else -t[None], z])
@@ -269,21 +297,21 @@ class Lifted:
 
     def of_constraints(self, arrays: list[Array]) -> list[Array]:
         """The multipliers of each nonlinear constraint, from those of each group's argument."""
-        found: dict[Value, list[Array]] = {}
-        for (group, members), array in zip(self.groups.items(), arrays, strict=False):
+        found: dict[Any, list[Array]] = {}
+        for members, array in zip(self.groups.values(), arrays, strict=False):
             end = 0
-            for gap, part in members if group.kind == "inequality" else ():
-                if part == "gap":  # which come first
+            for member, part in members:
+                if part in ("gap", "range"):  # which come first
+                    gap = member if part == "gap" else member[0]
                     start, end = end, end + gap.aval.size
-                    found.setdefault(gap, []).append(array[start:end])
-        each = iter(self.gaps)
-        sides = jax.tree.map(
-            lambda _: found[gap := next(each)].pop(0).reshape(gap.shape), self._sides
-        )
-        return [
-            -below if above is None else above - (0 if below is None else below)
-            for below, above in sides
-        ]
+                    found.setdefault(member, []).append(array[start:end].reshape(gap.shape))
+
+        def net(below: Value | None, above: Value | None) -> Any:
+            if (below, above) in found:
+                return found[below, above].pop(0)
+            return (found[above].pop(0) if above else 0) - (found[below].pop(0) if below else 0)
+
+        return [net(*pair) for pair in self._pairs]
 
     def exact(self, data: Sequence[Any], x: Array) -> tuple[Array, Array]:
         """The function itself at x, and the largest violation of its nonlinear constraints."""

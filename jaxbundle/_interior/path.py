@@ -1,9 +1,9 @@
-"""The end of the central path, and how it moves with the data.
+"""A point of the central path, and how it moves with the data.
 
-As mu goes to 0, Newton's matrix holds the active pieces rigid and forgets the others. So its
-response to a change of the data becomes that of the optimality conditions on the active set.
-Whether it has is tested by shaking: if the barrier's weights are changed at random, the response
-must stay. It does not where a piece is weakly active, or the active ones cannot all follow.
+A solve that is differentiated goes on to such a point once its claim is made. With `smoothing` that
+is the point at this mu. Otherwise mu is as small as rounding allows. Newton's matrix then holds the
+active pieces rigid and forgets the others, so its response to a change of the data is that of the
+optimality conditions. A piece that is undecided even there counts in part.
 """
 
 import dataclasses
@@ -12,30 +12,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core.arrays import dot, noise, ratio, select
-from .._core.problem import Problem
-from .._model.gauge import FINE, magnitude
+from .._core.arrays import dot, noise
+from .._core.problem import Prices, Problem, product
+from . import claims
 from . import model as models
-from .cones import Orthant
 from .lifting import Lifted
-from .model import Model, total
-from .newton import Iterate, Leeway, Residuals, System
+from .model import Block, Model, total
+from .newton import Direction, Iterate, Residuals, Scale, System
 
 # The path is followed to this power of eps, where slacks are still a thousand times their rounding.
 # The curvature of a norm is a ratio of two slacks, which then need another digit.
 _END, _END_OF_NORMS = 0.8, 0.72
-_STEPS = 40
-# The solve may have gone further. Then mu rises by at most this factor in a step. Steps go only
-# this share of the way to a boundary, since bolder ones may circle the centre for ever.
-_RISE, _DAMPED = 10, 0.8
-# The curvature of a norm is only as accurate as the iterate is centred.
-_CENTRED = 2e-3
-# A response must stay to this share, which leaves a margin to the 1 % that is promised.
-_STEADY = 1e-3
-# A piece that leans this far from half active is left with only this share of the other state.
-_LEANING, _DECIDED = 0.05, 1e-9
+# The solve may have gone further. Then mu rises by at most this factor in a step.
+_RISE = 10
+# Steps that only centre go this share of the way to a boundary. Bolder ones may circle for ever.
+DAMPED = 0.8
+# An iterate is on the path if the step from it changes no slack or dual by more than this share.
+_CENTRED = 0.01
+# A minimizer is unique if a force as weak as the barrier moves it by less than this share.
+_STILL = 3e-5
 
 
 @jax.tree_util.register_dataclass
@@ -45,143 +42,128 @@ class Path:
 
     lifted: Lifted = dataclasses.field(metadata={"static": True})
     iterate: Iterate
-    units: Array
-    scale: Array
-    tether: Array | None
-    restarts: Array
+    optimum: Iterate | None  # with smoothing, the end of the path
+    scale: Scale
+    lenient: Array
+    arrived: Array
 
 
-class End(NamedTuple):
-    iterate: Iterate
-    blocks: list[models.Block]  # without their Jacobians
-    value_holds: Array
-    point_holds: Array
+class Response(NamedTuple):
+    """The change of the solution."""
+
+    x: Array
+    prices: Prices
+
+
+def barrier(system: System, terms: Array) -> Array:
+    """The least mu that rounding allows, from the sizes of the terms of the Lagrangian's slope."""
+    polyhedral = all(part.cone.is_polyhedral for part in system.parts)
+    share = float(jnp.finfo(terms.dtype).eps) ** (_END if polyhedral else _END_OF_NORMS)
+    return share * (dot(terms, abs(system.iterate.variables)) + system.work)
+
+
+def next_mu(system: System, barrier: Array) -> Array:
+    return jnp.minimum(barrier, _RISE * system.mu)
+
+
+def has_arrived(system: System, direction: Direction, barrier: Array) -> Array:
+    """Whether the step in this direction ends on the path, or as near as the derivative needs."""
+    problem, step = system.model.problem, direction.variables
+    near = (system.mu <= 2 * barrier) & (dot(step, system.bent(step)) <= barrier)
+    for part, ds, dy in zip(system.parts, direction.slacks, direction.duals, strict=True):
+        if problem.smoothing is not None or not part.cone.is_polyhedral:
+            near &= jnp.maximum(abs(ds), abs(dy)).max() <= _CENTRED * jnp.sqrt(barrier)
+    if problem.smoothing is not None:
+        near &= dot(step, system.bent(step)) <= _CENTRED**2 * barrier
+    return near
 
 
 def conditions(
-    lifted: Lifted, end: End, problem: Problem, data: list[Any]
+    lifted: Lifted, blocks: list[Block], at: Iterate, problem: Problem, data: list[Any]
 ) -> tuple[Array, Residuals]:
     """The Lagrangian and the residuals, but for terms that do not depend on the problem or data."""
-    v, _, duals, equalities = end.iterate
-    limits = models.limits(problem, v)
+    of_kinks = models.weights(lifted, data, at.variables)
+    weights = [of_kinks.get(group) for group in lifted.groups]
+    weights += [None] * (len(blocks) - len(weights))
 
-    def lagrangian(v: Array) -> tuple[Array, tuple[list[Array], list[Array]]]:
+    def lagrangian(v: Array) -> tuple[Array, tuple[Array, list[Array], list[Any]]]:
         value, arguments, *_ = lifted(data, v)
-        pieces = [block.pieces(u) for block, u in zip(end.blocks, arguments, strict=False)]
-        pieces += [block.pieces(block.jacobian.times(v)) for block in limits]
-        # Of two equal limits, the one that the multiplier presses on counts.
-        misses = [b.miss(v, y < 0) for b, y in zip(limits, equalities, strict=True)]
-        terms = zip([*duals, *equalities], [*pieces, *misses], strict=True)
-        return value + total(y * z for y, z in terms), (pieces, misses)
+        x, sides = v[: problem.size], []
+        if problem.ranges is not None:
+            matrix, *limits = jax.tree.map(lambda a: _cast(a, v), problem.ranges)
+            sides.append((product(matrix, x), *limits))
+        if problem.box is not None:
+            sides.append((x, *problem.box))
+        arguments += [jnp.stack([lower - u, u - upper]) for u, lower, upper in sides]
+        raw = [
+            u if b.limits is not None else b.spread(u)
+            for b, u in zip(blocks, arguments, strict=True)
+        ]
+        pieces = [jnp.where(block.live, z, 0) for block, z in zip(blocks, raw, strict=True)]
+        misses = [*map(_miss, blocks, raw, at.prices)]
+        value += total(y * z for y, z in zip(at.duals, pieces, strict=True))
+        value += total(p * m for p, m in zip(at.prices, misses, strict=True) if m is not None)
+        return value + total(map(_awakening, blocks, raw, weights)), (value, pieces, misses)
 
-    (value, (pieces, misses)), slope = jax.value_and_grad(lagrangian, has_aux=True)(v)
-    weights = models.weights(lifted, data, v)
-    lacks = [weights.get(group) for group in lifted.groups] + [None] * len(limits)
-    return value, Residuals(slope, pieces, lacks, misses)
+    slope, (value, pieces, misses) = jax.grad(lagrangian, has_aux=True)(at.variables)
+    return value, Residuals(slope, pieces, weights, misses)
 
 
-def followed(
-    path: Path, problem: Problem, data: list[Any], probe: Callable[[End], tuple[Array, Residuals]]
-) -> tuple[End, Callable[[Residuals], Array], Residuals]:
-    """The end, the map from a change of the residuals to that of x, and an example of its input.
+def _cast(a: Array, like: Array) -> Array:
+    return a.astype(like.dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a
 
-    `probe` gives the change of `conditions` in a random direction.
+
+def _miss(block: Block, z: Array, price: Any) -> Array | None:
+    """Of two equal limits, the one that the multiplier presses on counts."""
+    if block.equalities is None:
+        return None
+    return jnp.where(block.equalities.mask, jnp.where(price < 0, -z[0], z[1]), 0)
+
+
+def _awakening(block: Block, z: Array, weight: Array | None) -> Array:
+    """A kink of weight 0 has no duals. As its weight grows, it pulls with its own slope."""
+    if weight is None:
+        return jnp.zeros((), z.dtype)
+    idle = (block.weight == 0) & jnp.isfinite(z).all(0)
+    z = jnp.where(idle[None], z, 0)
+    slopes = jax.grad(lambda z: block.cone.largest(z, z == z).sum())(jax.lax.stop_gradient(z))
+    return weight[None] * jnp.where(jnp.isfinite(slopes), slopes, 0) * z
+
+
+def responding(
+    path: Path, problem: Problem, data: list[Any]
+) -> tuple[Callable[[Residuals], Response], Residuals, list[Block], Array]:
+    """The map from a change of the residuals to that of the solution, and an example of its input.
+
+    With them come the blocks without their Jacobians, and whether that map is the derivative.
     """
     lifted, v, size = path.lifted, path.iterate.variables, problem.size
-    model = Model(problem, lifted, data, models.constants(problem, lifted, data, v[:size]))
+    model = Model(problem, lifted, data, models.constants(problem, lifted, data, v.dtype))
+    lenient = path.lenient if problem.eps > jnp.finfo(v.dtype).eps else None
+    system = System(model, path.iterate, path.scale, lenient)
+    parts, aims = system.parts, [jnp.zeros_like(y) for y in path.iterate.duals]
+
+    def multipliers(direction: Direction) -> tuple[list[Array], list[Any]]:
+        duals = [part.scaling.over(y) for part, y in zip(parts, direction.duals, strict=True)]
+        return duals, direction.prices
+
+    def respond(change: Residuals) -> Response:
+        """Stiff pieces drown the others in the matrix, so a second solve corrects the first."""
+        first = system.direction(change, aims)
+        left = change.dual + system.bent(first.variables)
+        second = system.correction(
+            sum(system.forces(*multipliers(first), system.at.jacobians), left)
+        )
+        both = jax.tree.map(jnp.add, first, second)
+        net = [part.net(*own) for part, *own in zip(parts, *multipliers(both), strict=True)]
+        return Response(both.variables[:size], claims.as_prices(system, net))
+
+    holds = path.arrived & ~system.factor.singular
+    if problem.smoothing is None:
+        # Along a set of minimizers, a force as weak as the barrier moves x visibly.
+        weak = barrier(system, claims.slope_terms(system)) * noise(v.shape, 2, v.dtype)
+        force = jnp.where(jnp.arange(len(v)) < size, weak / system.extent, 0)
+        moves = system.correction(force).variables / system.extent
+        holds &= (abs(moves[:size]).max() < _STILL) & ~path.lenient
     blocks = [dataclasses.replace(block, jacobian=None) for block in model.blocks]
-    end, reach = End(path.iterate, blocks, *[jnp.asarray(True)] * 2), jnp.abs(v) + path.units
-    d_value, change = probe(end)
-    # Redundant equalities can only move together.
-    shift = reach * noise(v.shape, 1, v.dtype) * (total(map(abs, change.equalities)) > 0)
-    together = [jnp.where(b.equal, b.jacobian.times(shift), 0) for b in model.limits]
-    change, scale = change._replace(equalities=together), _rounding_scale(model, path)
-    power = _END if all(block.cone == Orthant() for block in blocks) else _END_OF_NORMS
-    least = float(jnp.finfo(v.dtype).eps) ** power * scale
-
-    leeway = Leeway(jnp.where(path.restarts > 0, problem.eps, 0), path.tether, v)
-
-    def system_at(iterate: Iterate) -> System:
-        return System(model, iterate, path.units, leeway)
-
-    def trip(carry: Any) -> Any:
-        """Steps along the path, and at last one trip to see the response when shaken."""
-        iterate, _, arrived, _, steps = carry
-        system = system_at(select(arrived, _shaken(model, iterate), iterate))
-        direction = system.corrector(system.predictor(), jnp.minimum(least, _RISE * system.mu))
-        arrives = _has_arrived(system, least)
-        following = select(arrives, _sharpened(system), system.advanced(direction, _DAMPED)[0])
-        found = system.response(change).variables
-        return select(arrived, iterate, following), found, arrived | arrives, arrived, steps + 1
-
-    start = path.iterate, v, jnp.asarray(False), jnp.asarray(False), jnp.int32(0)
-    iterate, shaken, _, done, _ = lax.while_loop(lambda c: ~c[3] & (c[4] < _STEPS), trip, start)
-    system = system_at(iterate)
-    moves = system.response(change)
-
-    # Multipliers that are not unique, or minimizers, leave the value's slope this uncertain.
-    doubt = jnp.sqrt(least * total(y * y for y in moves.duals))
-    value_holds = done & (doubt <= _STEADY * jnp.abs(d_value) + _STEADY**1.5 * scale)
-    # Along a set of minimizers, a force as weak as the barrier moves x visibly.
-    force = jnp.where(jnp.arange(len(v)) < size, least / reach * noise(v.shape, 2, v.dtype), 0)
-    unique = (jnp.abs(system.solve(force) / reach)[:size].max() < _STEADY**1.5) & ~system.singular
-    point_holds = done & unique & ~system.tethered
-    for unit in (reach[:size], reach[:size].max()):
-        error, length = (abs(a[:size] / unit).max() for a in (shaken - moves[0], moves[0]))
-        point_holds &= error <= _STEADY * length + _STEADY**2.5
-    end = End(iterate, blocks, value_holds, point_holds)
-    return end, lambda change: system.response(change).variables[:size], change
-
-
-def _rounding_scale(model: Model, path: Path) -> Array:
-    """The sum of the sizes of the Lagrangian's terms."""
-    v, _, duals, _ = path.iterate
-    at = model.expand(v)
-    found = FINE * magnitude(at.value, path.scale) + dot(abs(at.gradient), abs(v))
-    for block, jacobian, z, y in zip(model.blocks, at.jacobians, at.pieces, duals, strict=True):
-        terms = abs(z) + models.sizes(block, jacobian, v)
-        found += jnp.where(block.live, abs(y) * terms, 0).sum()
-    return found
-
-
-def _has_arrived(system: System, least: Array) -> Array:
-    residual = system.residuals.dual
-    arrived = (system.mu <= 2 * least) & (abs(dot(residual, system.solve(residual))) <= least)
-    for part in system.parts:
-        point = part.scaling.point
-        off = part.masked(part.cone.product(point, point) / system.mu - part.unit)
-        arrived &= jnp.abs(off).max() <= (1 if part.cone == Orthant() else _CENTRED)
-    return arrived
-
-
-def _sharpened(system: System) -> Iterate:
-    """With each piece that is nearly undecided made rigid or slack, whichever way it leans.
-
-    The predictor removes all of an active piece's slack, none of an inactive one's, and half where
-    the solution has a kink in the data (El-Bakry, Tapia and Zhang 1994).
-    """
-    slacks, met = [], jax.tree.map(jnp.zeros_like, system.residuals)  # they are only rounding
-    predictor = system.direction(met, [-part.scaling.point for part in system.parts])
-    for part, s, step in zip(system.parts, system.iterate.slacks, predictor.slacks, strict=True):
-        if part.cone == Orthant():
-            lean = ratio(-step, part.scaling.point) - 0.5
-            factor = jnp.maximum((0.5 - jnp.abs(lean)) / _DECIDED, 1)
-            s = jnp.where(jnp.abs(lean) > _LEANING, s * factor ** -jnp.sign(lean), s)
-        slacks.append(s)
-    return system.iterate._replace(slacks=slacks)
-
-
-def _shaken(model: Model, iterate: Iterate) -> Iterate:
-    """Further inside each cone, by up to its distance from the boundary.
-
-    A norm's slack and dual move alike, since their ratio is its curvature.
-    """
-    slacks, duals = [], []
-    for seed, (block, s, y) in enumerate(zip(model.blocks, *iterate[1:3], strict=True)):
-        cone, e = block.cone, block.cone.unit(s)
-        share = 1.5 + noise(cone.least(s).shape, seed, s.dtype)
-        slacks.append(s + e * share * cone.least(s))
-        duals.append(y if cone == Orthant() else y + e * share * cone.least(y))
-        if cone != Orthant():  # at the tip only one of them is near the boundary
-            slacks[-1] *= jnp.where(cone.least(s) > _CENTRED * s[:1], share, 1)
-    return iterate._replace(slacks=slacks, duals=duals)
+    return respond, system.residuals, blocks, holds

@@ -1,156 +1,279 @@
-"""The first iterate: near x0, well inside every cone, and the same whatever the units."""
+"""The first iterate, from the data alone. x0 only tells where a curved f is defined.
 
+The columns are equilibrated (Ruiz 2001). As in Mehrotra (1992), the variables then solve the rows
+in the sense of least squares, and the slacks and the duals are put well inside their cones.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import dot, indicator, ratio
+from .._core.arrays import dot, indicator, ratio, select
+from . import dense, equations, sparse
 from .cones import across
-from .matrices import Dense, Picks
-from .model import Expansion, Model, diagonal_of, sizes, total
-from .newton import Iterate, System
+from .equations import Equations, Term, natural_stiffness
+from .jacobians import Jacobian, Picks
+from .model import Block, Expansion, Model, total
+from .newton import Iterate, Scale
 
-# The push into the bounds is halved this often at most, to stay where f is finite.
+# The rows and the columns are scaled in turn this often.
+_SWEEPS = 2
+# In the least squares an equality counts this many times as much as another row, and the distance
+# from 0 this share as much.
+_EQUALITY, _NEARNESS = 1e4, 1e-8
+# The way from x0 to the start is halved this often at most, to stay where f is finite.
 _HALVINGS = 60
-# It must not raise f by more than this many times what the value and the slopes at x0 suggest.
+# It must not raise f by more than this many times what the value at x0 suggests.
 _WALL = 10
-# A row that is nearer than this many units, as at a warm start, would block the first steps.
+# Kinks that are tied at the start count as this share of a unit away from their ties.
+_TIED = 1e-3
+# A row that holds by less than this share of its usual slack would block the first steps.
 _CLEAR = 1e-3
-# A variable is in a steep corner if f gains less than this share of itself when it doubles.
-_IDLE = 1e-3
 
 
-def _log(a: Array) -> Array:
-    return jnp.log(jnp.where(a != 0, jnp.abs(a), 1))
+class Start(NamedTuple):
+    iterate: Iterate
+    scale: Scale
+    seeking: Array  # f is not finite there, so the first steps seek the rows without it
 
 
-def _kinks(model: Model, at: Expansion) -> tuple[Array, Array]:
-    """How far all flat kinks are from their ties, in f; and how steep they are in each variable."""
-    distance, steepness = jnp.zeros_like(at.value), jnp.zeros_like(at.gradient)
-    for block, jacobian, z in zip(model.blocks, at.jacobians, at.pieces, strict=True):
-        if block.weight is not None:
-            below = jnp.where(block.live, block.cone.largest(z, block.live)[None] - z, 0)
-            distance += (block.weight * across(below, lax.max)).sum()
-            weights = (
-                block.weight
-                if block.signs
-                else jnp.broadcast_to(block.weight / len(z), z.shape).ravel()
-            )
-            steepness += jacobian.mapped(jnp.abs).back(weights, len(steepness))
-    return distance, steepness
+def may_seek(model: Model) -> bool:
+    ranged = any(group.kind == "range" for group in model.lifted.groups)
+    return model.curved and (ranged or model.problem.ranges is not None)
 
 
-def units(model: Model, v: Array, at: Expansion) -> Array:
-    """How far each variable may have to move.
+def first(model: Model, x0: Array) -> Start:
+    origin = jnp.zeros(model.lifted.size, x0.dtype)
+    at, columns = model.expand(origin), _equilibrated(model)
+    v = _least_squares(model, at, columns)
+    units = columns * _distance(model, v, columns)
+    x = _inside(model, v[: len(x0)], units[: len(x0)])
+    v = _variables(model, _defined(model, x0, x) if model.curved else x)
+    seeking = jnp.asarray(False)
+    if may_seek(model):
+        seeking = ~is_defined(model, v)
+        model = model.without_objective(seeking)
+    iterate, variation = around(model, v, units)
+    return Start(iterate, Scale(units, variation), seeking)
 
-    Each limit asks for the move that would reach it, the kinks together for one that would tie
-    them, and the smooth part for its Newton step. This is the geometric mean of those. It only
-    sets the start and the meaning of "far", and enters no test of optimality.
+
+def after_seeking(model: Model, now: Start) -> Start:
+    """As soon as a search has reached the domain of f, the method starts from there."""
+    v, units = now.iterate.variables, now.scale.units
+
+    def checked() -> Start:
+        there = _variables(model, v[: model.problem.size])
+        iterate, variation = around(model, there, units)
+        found = Start(iterate, Scale(units, variation), jnp.asarray(False))
+        return select(is_defined(model, there), found, now)
+
+    return lax.cond(now.seeking, checked, lambda: now)
+
+
+def _mean(values: list[Array], counts: list[Array]) -> Array:
+    return ratio(total(values) + jnp.zeros((), values[0].dtype), total(counts) * 1.0)
+
+
+def _equilibrated(model: Model) -> Array:
+    """Units for the variables in which each row's and each column's entries have a like size.
+
+    The root of a constant Hessian's diagonal counts as one more row.
     """
-    size, zeros = len(v), jnp.zeros_like(v)
-    bent = diagonal_of(*model.curvature(v, [jnp.zeros_like(z) for z in at.pieces]), v)
-    each = zip(model.blocks, at.jacobians, at.pieces, strict=True)
-    limits = [(block, jacobian, abs(z)) for block, jacobian, z in each if block.weight is None]
-    wishes = jnp.stack([ratio(*_kinks(model, at)), ratio(jnp.abs(at.gradient), bent), abs(v)])
-    wishes = jnp.where(jnp.isfinite(wishes), wishes, 0)
-    found = zeros
-    # A row without a limit of its own, as in A x = 0, hands on what its other variables were asked.
-    for _ in range(2 if limits else 1):
-        logs, votes = _log(wishes).sum(0), indicator(wishes > 0, v).sum(0)
-        for block, jacobian, z in limits:
-            counts = block.live if block.equal is None else block.live | block.equal[None]
-            reach = jnp.where(counts, z + sizes(block, jacobian, abs(v) + found), 0)
-            reach = reach.max(0) if block.signs else reach.ravel()
-            asks = indicator((reach > 0) & jnp.isfinite(reach), v)
-            pattern = jacobian.mapped(lambda a: indicator(a != 0, v))
-            logs += pattern.back(jnp.where(asks > 0, _log(reach), 0), size)
-            logs -= jacobian.mapped(_log).back(asks, size)
-            votes += pattern.back(asks, size)
-        known = (votes > 0) & jnp.isfinite(logs)
-        found = jnp.where(known, jnp.exp(ratio(logs, votes)), 0)
-    if model.curved:  # as of a root, whose curvature says nothing of the way to go
-        idle = jnp.abs(at.gradient * v) <= _IDLE * (1 + jnp.abs(at.value))
-        known &= ~(idle & (at.gradient * v < 0) & (wishes[1] >= abs(v)) & (bent > 0))
-    usual = jnp.exp(ratio(jnp.where(known, _log(found), 0).sum(), indicator(known, v).sum()))
-    return jnp.where(known, found, usual)
+    bending, size = model.constants.bending, model.lifted.size
+    given = [*(block.jacobian for block in model.blocks), *model.constants.inner]
+    jacobians = [j for j in given if j is not None and not isinstance(j, Picks)]
+    ones, curves = jnp.ones_like(bending), indicator(bending > 0, bending)
+    lengths = [j.sizes(0).times(ones) for j in jacobians]
+    heights = sum(
+        (j.sizes(0).back(0 * k + 1, size) for j, k in zip(jacobians, lengths, strict=True)), curves
+    )
+
+    def sweep(squares: Array, _: None) -> tuple[Array, None]:
+        sums = bending * ratio(curves.sum(), dot(bending, squares))
+        for j, length in zip(jacobians, lengths, strict=True):
+            sums += j.sizes(2).back(ratio(length, j.sizes(2).times(squares)), size)
+        return ratio(heights, sums), None
+
+    squares = lax.scan(sweep, ones, length=_SWEEPS)[0]
+    known = (squares > 0) & jnp.isfinite(squares)
+    logs = jnp.log(jnp.where(known, squares, 1))
+    return jnp.exp(jnp.where(known, logs - _mean([logs], [indicator(known, logs)]), 0) / 2)
 
 
-def first(model: Model, x: Array, boldness: Array) -> tuple[Iterate, Array]:
-    """The iterate and the `units`, which `boldness` multiplies."""
-    v = _variables(model, x)
-    at = model.expand(v)
-    unit = boldness * units(model, v, at)
-    if model.problem.box is not None:
-        v = _inside(model, v, at, unit)
-        at = model.expand(v)
+def _least_squares(model: Model, at: Expansion, columns: Array) -> Array:
+    """Each affine kink is drawn to its tie, and each row to the nearest value to 0 that it allows.
 
-    # The barrier must outweigh what f would gain by a move of one unit.
-    distance, steepness = _kinks(model, at)
-    count = sum(len(block.weight) for block in model.blocks if block.weight is not None)
-    if any(block.weight is None for block in model.blocks):
-        mu = ((jnp.abs(at.gradient) + steepness) * unit).mean()
-    else:
-        mu = jnp.abs(at.gradient * unit).sum() / max(count, len(v))
-    mu = boldness * (mu + distance / max(count, 1))
-    mu = jnp.where(mu > 0, mu, 1)
-
-    slacks, duals = [], []
-    for block, jacobian, z in zip(model.blocks, at.jacobians, at.pieces, strict=True):
-        cone, e = block.cone, block.cone.unit(z)
-        if block.weight is not None:
-            degree = across(jnp.where(block.live, e, 0))
-            room = cone.largest(z, block.live) + ratio(mu * degree, block.weight, 1)
-            slack = e * room[None] - z
-            dual = cone.inverse(slack)
-            dual *= ratio(block.weight, across(jnp.where(block.live, e * dual, 0)))[None]
-        else:
-            room = jnp.sqrt(jnp.abs(block.spread(jacobian.mapped(jnp.square).times(unit**2))))
-            room = room if block.signs else room.max(0, keepdims=True)
-            inside = cone.least(-z)
-            lift = jnp.maximum(jnp.where(room > 0, room, 1) - inside, 0) + jnp.maximum(-inside, 0)
-            # With its true slack a limit that holds goes on holding, and may bound the domain of f.
-            if block.limits is not None and (model.curved or isinstance(jacobian, Picks)):
-                clear = _CLEAR * room if isinstance(jacobian, Dense) else 0
-                lift = jnp.where(inside > clear, 0, lift)
-            slack = e * lift - z
-            dual = mu * cone.inverse(slack)
-        slacks.append(jnp.where(block.live, slack, e))
-        duals.append(jnp.where(block.live, dual, e))
-    equalities = [jnp.zeros_like(b.limits[0]) for b in model.blocks if b.limits is not None]
-    return Iterate(v, slacks, duals, equalities), unit
+    A quadratic objective is added at a weight that makes it as stiff as they are.
+    """
+    natural, terms, force = columns**-2, [], jnp.zeros_like(columns)
+    gradient = at.gradient
+    for block, z in zip(model.blocks, at.pieces, strict=True):
+        if block.jacobian is not None:
+            stiffness = _importance(block, z) * natural_stiffness(block.jacobian, natural)
+            off = block.gathered(z if block.weight is not None else jnp.maximum(z, 0))
+            force += block.jacobian.back(stiffness * off, len(force))
+            terms.append(Term(block.jacobian, stiffness))
+            if block.weight is not None and block.signs:  # so that |z| has no slope
+                gradient += block.jacobian.back(block.live[0] * block.weight / 2, len(force))
+    weight, hessian = jnp.ones_like(columns[0]), None
+    if model.lifted.degree == 2:
+        bending = model.constants.bending
+        weight = _mean([bending / natural], [indicator(bending > 0, bending)])
+        weight = jnp.where(weight > 0, weight, 1)
+        smooth, hessian = model.curvature(force, [])
+        terms = [term._replace(stiffness=weight * term.stiffness) for term in terms] + smooth
+        force = weight * force + gradient
+    if not terms and hessian is None:
+        return force
+    terms.append(Term(Picks(jnp.ones_like(force), None), _NEARNESS * weight * natural))
+    solver = (
+        sparse.factor if model.problem.sparse else functools.partial(dense.factor, valleys=False)
+    )
+    factor = equations.factor(Equations(terms, hessian, weight * natural, 0.0), solver)
+    v = factor.solve(force, [None] * len(terms))[0]
+    return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def scale(system: System, newton: Array) -> Array:
-    """How much f varies, as the first iterate shows it. Beyond 1 that hardly matters."""
-    decrement = jnp.minimum(jnp.abs(dot(system.residuals.dual, newton)), 1)
-    return system.gap + decrement + dot(system.diagonal(), system.iterate.variables**2)
+def _importance(block: Block, z: Array) -> Array:
+    found = indicator(across(block.live, lax.max) if block.signs else block.live.ravel(), z)
+    if block.equalities is None:
+        return found
+    return jnp.where(block.equalities.mask, _EQUALITY, found)
 
 
-def _inside(model: Model, v: Array, at: Expansion, unit: Array) -> Array:
-    """The variables, with x pushed off its bounds."""
-    # Newton's steps come down an exponential only by a factor of e each.
-    ceiling = at.value + _WALL * (jnp.abs(at.value) + dot(abs(at.gradient), unit) + 1)
-    unit = unit[: model.problem.size]
-    assert model.problem.box is not None
-    lower, upper = (side.astype(v.dtype) for side in model.problem.box)
-    x, margin = v[: len(unit)], jnp.minimum(unit, (upper - lower) / 3)
+def _lengths(block: Block, jacobian: Jacobian, units: Array) -> Array:
+    """How far each piece moves when each variable moves by its unit, in no particular direction."""
+    found = jnp.sqrt(jnp.abs(block.spread(jacobian.sizes(2).times(units**2))))
+    return (
+        jnp.broadcast_to(found.max(0, keepdims=True), found.shape)
+        if not block.cone.is_polyhedral
+        else found
+    )
 
-    def pushed(share: Array | float) -> Array:
-        return jnp.clip(x, lower + share * margin, upper - share * margin)
+
+def _distance(model: Model, v: Array, columns: Array) -> Array:
+    """How far the variables may have to move from v, in the units of the equilibrated columns."""
+    found = (abs(v) / columns).mean()
+    slacks = []
+    for block, z in zip(model.blocks, model.values(v)[1], strict=True):
+        if block.jacobian is not None:
+            away = ratio(z, _lengths(block, block.jacobian, columns))
+            if block.weight is None:
+                found = jnp.maximum(found, away.max())
+            slacks.append(jnp.where(jnp.isfinite(away), abs(away), 0))
+    if slacks:
+        counts = [indicator(slack > 0, v) for slack in slacks]
+        logs = [jnp.log(jnp.where(slack > 0, slack + found, 1)) for slack in slacks]
+        found = jnp.where(total(counts) > 0, jnp.exp(_mean(logs, counts)), found)
+    return jnp.where((found > 0) & jnp.isfinite(found), found, 1)
+
+
+def _inside(model: Model, x: Array, units: Array) -> Array:
+    """x, pushed off its bounds by a unit, or into the middle third between them."""
+    if model.problem.box is None:
+        return x
+    lower, upper = (side.astype(x.dtype) for side in model.problem.box)
+    margin = jnp.minimum(units, (upper - lower) / 3)
+    return jnp.clip(x, lower + margin, upper - margin)
+
+
+def is_defined(model: Model, v: Array) -> Array:
+    def summed(v: Array) -> Array:
+        value, pieces = model.values(v)
+        return value + total(pieces)
+
+    value, slope = jax.value_and_grad(summed)(v)
+    return jnp.isfinite(value + slope.sum())
+
+
+def _defined(model: Model, x0: Array, x: Array) -> Array:
+    """The point nearest x, on the way there from x0, at which f is finite and not far higher.
+
+    Newton's steps come down an exponential only by a factor of e each.
+    """
+
+    def height(x: Array) -> Array:
+        value, pieces = model.values(_variables(model, x))
+        return value + total(jnp.maximum(z, 0) for z in pieces[: len(model.lifted.groups)])
+
+    before = height(x0)
+    ceiling = jnp.where(jnp.isfinite(before), before + _WALL * (jnp.abs(before) + 1), jnp.inf)
 
     def fails(carry: tuple[Array, Array]) -> Array:
-        value, arguments, *_ = model.lifted(model.data, pushed(carry[0]))
-        broken = ~jnp.isfinite(value) | (value > ceiling)
-        broken |= total(u == jnp.inf for u in arguments) > 0
-        return model.unless_blind(broken) & (carry[1] < _HALVINGS)
+        value, slope = jax.value_and_grad(height)(carry[0])
+        return ~(jnp.isfinite(value + slope.sum()) & (value <= ceiling)) & (carry[1] < _HALVINGS)
 
-    share: Array | float = 1.0
-    if model.curved:
-        start = jnp.ones((), v.dtype), jnp.int32(0)
-        share = lax.while_loop(fails, lambda c: (c[0] / 2, c[1] + 1), start)[0]
-    return _variables(model, pushed(share))
+    found, tries = lax.while_loop(fails, lambda c: ((c[0] + x0) / 2, c[1] + 1), (x, jnp.int32(0)))
+    return jnp.where((tries < _HALVINGS) | jnp.isfinite(before), found, x)
 
 
 def _variables(model: Model, x: Array) -> Array:
     """With each nested kink at its value, or at 0 if that is masked or missing."""
+    if model.lifted.size == len(x):
+        return x
     v = model.lifted(model.data, x).variables
-    return v if len(v) == len(x) else jnp.where(jnp.isfinite(v), v, 0)
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+def around(model: Model, v: Array, units: Array) -> tuple[Iterate, Array]:
+    """Slacks and duals for these variables, with one product mu; and how much f varies there."""
+    at = model.expand(v)
+    each = list(zip(model.blocks, at.jacobians, at.pieces, strict=True))
+    kinks = [(block, jacobian, z) for block, jacobian, z in each if block.weight is not None]
+
+    # The barrier must outweigh how far the kinks are from their ties, and what f would gain by a
+    # move of one unit. Against a constraint the largest gains count most.
+    count, zero = max(sum(len(block.weight) for block, _, _ in kinks), 1), jnp.zeros_like(at.value)
+    steepness = zero + total(b.weight * across(_lengths(b, j, units), lax.max) for b, j, _ in kinks)
+    ties = (total(_from_ties(block, z) for block, _, z in kinks) + _TIED * steepness) / count
+    slope = at.gradient
+    for block, jacobian, z in kinks:
+        dual = _centred(block, z, jnp.where(ties > 0, ties, 1))[1]
+        slope += jacobian.back(block.gathered(jnp.where(block.live, dual, 0)), len(v))
+    gains = (abs(slope) + model.constants.bending * units) * units
+    gain = gains.sum() / max(count, len(v))
+    if len(kinks) < len(each):
+        gain = gains.max() * (ratio(gains, gains.max()) ** 4).mean() ** 0.25
+    mu = jnp.where(ties + gain > 0, ties + gain, 1)
+
+    slacks, duals = [], []
+    for block, jacobian, z in each:
+        if block.weight is not None:
+            slack, dual = _centred(block, z, mu)
+        else:
+            slack = _slack(model, block, z, _lengths(block, jacobian, units))
+            dual = mu * block.cone.inverse(slack)
+        slacks.append(jnp.where(block.live, slack, block.cone.unit(z)))
+        duals.append(jnp.where(block.live, dual, block.cone.unit(z)))
+    prices = [None if b.limits is None else jnp.zeros_like(b.limits[0]) for b in model.blocks]
+    return Iterate(v, slacks, duals, prices), mu * jnp.maximum(model.count(v), len(v)) + steepness
+
+
+def _from_ties(block: Block, z: Array) -> Array:
+    """How far each flat kink is from a tie of all its pieces, in the units of f."""
+    below = jnp.where(block.live, block.cone.largest(z, block.live)[None] - z, 0)
+    return block.weight * across(below, lax.max)
+
+
+def _centred(block: Block, z: Array, mu: Array) -> tuple[Array, Array]:
+    """The slacks and the duals of flat kinks, near the central path's."""
+    cone, e = block.cone, block.cone.unit(z)
+    degree = across(jnp.where(block.live, e, 0))
+    slack = e * (cone.largest(z, block.live) + ratio(mu * degree, block.weight, 1))[None] - z
+    dual = cone.inverse(slack)
+    return slack, dual * ratio(block.weight, across(jnp.where(block.live, e * dual, 0)))[None]
+
+
+def _slack(model: Model, block: Block, z: Array, usual: Array) -> Array:
+    inside = block.cone.least(-z)
+    usual = jnp.where(usual > 0, usual, 1)[: len(inside)]
+    lift = jnp.maximum(usual - inside, 0) + jnp.maximum(-inside, 0)
+    # With its true slack a limit that holds goes on holding, and may bound the domain of f.
+    if block.limits is not None and isinstance(block.jacobian, Picks):
+        lift = jnp.where(inside > 0, 0, lift)
+    elif block.limits is not None and model.curved:
+        lift = jnp.where(inside > _CLEAR * usual, 0, lift)
+    return block.cone.unit(z) * lift - z

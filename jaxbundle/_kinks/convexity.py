@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.operations import CONCAVE, CONVEX, EVEN, FALLS, LINEAR, RISES, Curve, Kind
+from .._core.tracing import is_concrete
 from . import curvature, forms, softmax
 from .graph import Arrays, Node, Value, evaluate
 from .reading import Loop, Reading, Step, tests_for_missing
@@ -115,6 +116,21 @@ class Proof(Evidence):
 
     def holds(self, test: Callable[..., Any], operands: Sequence[Value]) -> Flag:
         return test(*map(self._array, operands))
+
+
+class AtHand(Proof):
+    """A proof that knows nothing of what depends on traced data."""
+
+    def _is_traced(self, *values: Value) -> bool:
+        constants = [value for value in values if not value.varies]
+        read = [*constants, *(v for node in self._graph.needed(constants) for v in node.inputs)]
+        return not all(is_concrete(self._arrays[v]) for v in read if v in self._graph.inputs)
+
+    def signs(self, constant: Value) -> tuple[Flag, Flag]:
+        return (False, False) if self._is_traced(constant) else super().signs(constant)
+
+    def holds(self, test: Callable[..., Any], operands: Sequence[Value]) -> Flag:
+        return not self._is_traced(*operands) and super().holds(test, operands)
 
 
 class Analysis:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import counter, dot, ratio
-from .._core.problem import Problem
+from .._core.problem import Problem, product
 from . import subproblem
 
 # Each projection after the first works off the rounding of the one before. If so many fail, as on
@@ -55,6 +55,10 @@ def nudge(
 
 def violation(problem: Problem, x: Array) -> Array:
     """The largest violation of the linear constraints."""
+    if problem.ranges is not None:
+        matrix, lower, upper = problem.ranges
+        values = product(matrix, x)
+        return jnp.maximum(lower - values, values - upper).max(initial=0)
     if problem.rows is None:
         return jnp.zeros((), x.dtype)
     return (dot(problem.rows.normals, x) - problem.rows.limits).max(initial=0)

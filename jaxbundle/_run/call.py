@@ -40,7 +40,13 @@ class Call(NamedTuple):
         if method._reads():
             functions[OBJECTIVE] = programs.Function(self.objective.traced, self.data)
         plan = dataclasses.replace(self.plan, method=method)
+        if not method._manner().verbatim:  # whose code does not depend on these
+            plan = dataclasses.replace(plan, equalities=(0, 0), sparse=False)
         return self._replace(plan=plan, inputs=self.inputs._replace(functions=functions))
+
+    def held(self, sparse: bool) -> "Call":
+        """The call in which the matrices of `InteriorPoint` are sparse, or dense."""
+        return self._replace(plan=dataclasses.replace(self.plan, sparse=sparse))
 
     @property
     def flat_type(self) -> Any:
@@ -106,8 +112,18 @@ def read(
         if (typed := _flat_type(layout, axes)) != x:
             objective, data = build(typed)
     eps = max(layout.eps, float(jnp.finfo(objective.value_dtype).eps))
+    rows = [constraint.A.shape[:1] for constraint in inputs.linear]
+    equalities = (
+        _constraints.equalities(inputs.linear, rows, layout.size),
+        _constraints.equalities(nonlinear, objective.nonlinear, layout.size),
+    )
     plan = dataclasses.replace(
-        plan, eps=eps, axes=axes, terms=objective.terms, nonlinear=objective.nonlinear
+        plan,
+        equalities=equalities,
+        eps=eps,
+        axes=axes,
+        terms=objective.terms,
+        nonlinear=objective.nonlinear,
     )
     given = [a.view() if isinstance(a, np.ndarray) else a for a in given]
     return Call(plan, inputs, objective, data, given, host)

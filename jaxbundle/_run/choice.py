@@ -1,14 +1,16 @@
 """Which methods run, and in which order. docs/methods.md has the same table."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from .. import _constraints
-from .._interior import costs, lifting
+from .._core.tracing import is_eager
+from .._interior import costs, lifting, precision
 from .._interior.lifting import Lifted
 from .._kinks import convexity, landscape, obstacles
 from .._kinks.composite import Source
@@ -38,6 +40,8 @@ _SAVED_EACH, _SAVED, _OVERHEAD = 30, 2000, 100_000
 _CONSTRAINED = 100
 # A sum of hinges that nothing curves takes `SemismoothNewton` this many times its usual products.
 _POLYHEDRAL = 10
+# With more entries than this in a dense matrix of the constraints, no other method could take over.
+_MOST_ENTRIES = 10**6
 
 
 class Leg(NamedTuple):
@@ -46,33 +50,54 @@ class Leg(NamedTuple):
     method: Method
     compiled: bool = True  # also under `jit`, where it is not known whether it will be needed
     differentiable: bool = True
+    idle: bool = False  # but for its place in the state, since the data at hand prove it needless
 
 
 class Choice(NamedTuple):
     legs: list[Leg]
     passed_over: dict[str, Unreadable]  # the reason, by the name of each better method
+    sparse: bool = False  # for `InteriorPoint`
 
 
 def choose(call: Call, source: Source, free: bool, resume: Any) -> Choice:
     """The methods for this call. If it is not `free` to choose, that is the one that it names."""
-    if free:
-        legs, passed_over = _default(call, source, _saver(resume))
+    smoothed = call.inputs.smoothing is not None
+    if free and not smoothed:
+        found = _default(call, source, _saver(resume))
     else:
-        legs, passed_over = [Leg(_innermost(call.plan.method))], {}
+        method = InteriorPoint() if free else _innermost(call.plan.method)
+        if smoothed and not isinstance(method, InteriorPoint):
+            raise ValueError(f"{name(method)} cannot honour smoothing, which needs InteriorPoint")
         try:
-            _check_named(call, source, legs[0].method)
+            found = Choice([Leg(method)], {}, _check_named(call, source, method))
         except Unreadable as reason:
-            raise refusal(legs[0].method, reason) from reason
-    for method, objection in passed_over.items():
-        warn_of_failure(method, objection)
-    return Choice([leg._replace(method=_dressed(call, leg.method)) for leg in legs], passed_over)
+            if smoothed:
+                raise ValueError(f"smoothing needs InteriorPoint, but {reason}") from reason
+            raise refusal(method, reason) from reason
+    for passed, objection in found.passed_over.items():
+        warn_of_failure(passed, objection)
+    return found._replace(
+        legs=[leg._replace(method=_dressed(call, leg.method)) for leg in found.legs]
+    )
 
 
-def _check_named(call: Call, source: Source, method: Method) -> None:
+def _check_named(call: Call, source: Source, method: Method) -> bool:
+    """Raise if the method cannot read `fun`, and else tell whether its matrices are sparse."""
     if method._reads():
         _reading(call, source)
-    if isinstance(method, InteriorPoint):
-        lifting.of(source).check_pieces(call.data)
+    if not isinstance(method, InteriorPoint):
+        return False
+    (lifted := lifting.of(source)).check_pieces(call.data)
+    if call.inputs.smoothing is not None:
+        _is_surely_convex(call, lifted)
+    return _algebra(call, lifted, method.sparse).sparse
+
+
+def _algebra(call: Call, lifted: Lifted, wanted: bool | None = None) -> costs.Algebra:
+    limited = [c.A for c in call.inputs.linear if c.lower is not None or c.upper is not None]
+    constraints = costs.Constraints(limited, sum(call.plan.equalities), _rows(call) > _MANY)
+    with obstacles.as_failure():
+        return costs.weigh(lifted, call.data, constraints, wanted)
 
 
 def _default(call: Call, source: Source, saver: Any) -> Choice:
@@ -80,12 +105,14 @@ def _default(call: Call, source: Source, saver: Any) -> Choice:
         reading = _reading(call, source)
     except Unreadable as reason:
         return Choice([Leg(DEFAULT)], dict.fromkeys(("InteriorPoint", "SemismoothNewton"), reason))
-    passed_over, lifted, certain = {}, None, False
+    resumed = saver if isinstance(saver, InteriorPoint) else None
+    passed_over, lifted, certain, sparse = {}, None, False, False
     try:
         with obstacles.as_failure():
             lifted = _lifted(call, source)
             certain = _is_surely_convex(call, lifted)
-        if not _suits(call, lifted):
+        sparse, cost = _algebra(call, lifted, resumed.sparse if resumed else None)
+        if not _suits(call, lifted, sparse, cost):
             raise Unreadable("its steps would cost more than they save at this size")
     except Unreadable as reason:
         passed_over["InteriorPoint"] = reason
@@ -98,11 +125,17 @@ def _default(call: Call, source: Source, saver: Any) -> Choice:
     if isinstance(saver, SemismoothNewton):
         return Choice(newton, {})
     first, *rest = usual = [Leg(DEFAULT)] if objection else newton
-    if "InteriorPoint" in passed_over and not isinstance(saver, InteriorPoint):
+    if "InteriorPoint" in passed_over and not resumed:
         return Choice(usual, passed_over)
+    interior = Leg(resumed or InteriorPoint())
+    # Among many sparse rows another method would crawl, or not even find a feasible point.
+    huge = _rows(call) * call.plan.layout.size > _MOST_ENTRIES
+    if sparse and (huge or (certain and _rows(call) > _MANY)):
+        return Choice([interior], {}, sparse)
     # Only a penalty has no derivative, and one that is never needed must not refuse it.
-    first = Leg(first.method, not certain, not call.objective.nonlinear)
-    return Choice([Leg(InteriorPoint()), first, *(r._replace(compiled=False) for r in rest)], {})
+    idle = not (certain or lifted is None or is_eager()) and _is_proved_convex(call, lifted)
+    first = Leg(first.method, not certain, not call.objective.nonlinear, idle)
+    return Choice([interior, first, *(r._replace(compiled=False) for r in rest)], {}, sparse)
 
 
 def _reading(call: Call, source: Source) -> Reading:
@@ -163,13 +196,28 @@ def _objection_to_newton(call: Call, reading: Reading, in_sight: bool) -> Unread
     return _too_many_kinks(reading)
 
 
-def _suits(call: Call, lifted: Lifted) -> bool:
+def _is_proved_convex(call: Call, lifted: Lifted) -> bool:
+    """Whether the data that are not traced are enough to show it."""
+    with jax.core.eval_context(), jax.transfer_guard("allow"):
+        proof = convexity.AtHand(lifted.reading, call.data, precision.bound)
+        shown = convexity.Analysis(lifted.reading, proof).are_convex(lifted.reading.outputs)
+        return bool(shown) and not lifted.has_pieces
+
+
+def _rows(call: Call) -> int:
+    linear = sum(len(constraint.A) for constraint in call.inputs.linear)
+    return linear + sum(map(math.prod, call.objective.nonlinear))
+
+
+def _suits(call: Call, lifted: Lifted, sparse: bool, cost: float) -> bool:
     """Whether a factorization costs less than what it saves."""
-    spans = _constraints.spans(call.inputs.linear)
+    if sparse and _rows(call) > _MANY:  # which the other methods hold as dense rows, or penalize
+        return True
     hinged = lifted.degree == 1 and not any(group.components for group in lifted.groups)
-    slower = _CONSTRAINED if spans else _POLYHEDRAL if hinged else 1
+    ranged = call.inputs.linear or any(group.kind == "range" for group in lifted.groups)
+    slower = _CONSTRAINED if ranged else _POLYHEDRAL if hinged else 1
     saved = min(_SAVED_EACH * call.plan.layout.size, _SAVED) * slower
-    return costs.multiplications(lifted, spans) <= saved * (lifted.work + _OVERHEAD)
+    return cost <= saved * (lifted.work + _OVERHEAD)
 
 
 def refusal(method: Method, reason: Unreadable) -> ValueError:
@@ -209,7 +257,9 @@ def _around(method: Any, inner: Method) -> Method:
 
 def _dressed(call: Call, method: Method) -> Method:
     if isinstance(method, InteriorPoint):  # which needs neither a penalty nor a second solve
-        return Exacting(method.dtype) if hasattr(call.plan.method, "method") else method
+        return (
+            Exacting(method.dtype, method.sparse) if hasattr(call.plan.method, "method") else method
+        )
     method = _around(call.plan.method, method)
     return ExactPenalty(method) if call.objective.nonlinear else method
 

@@ -74,6 +74,8 @@ def resumed(saved: Saved, problem: Problem, fresh: Run) -> tuple[Problem, Run]:
     # A verdict holds for its own tolerance only.
     judged = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
     status = jnp.where(judged & (saved.tol != problem.tol), RUNNING, status)
+    if problem.differentiated is not None:  # for which the method may have more to do
+        status = jnp.where(problem.differentiated & (status == Status.CONVERGED), RUNNING, status)
     run = Run(saved.progress._replace(status=status), saved.history)
     # The first call sets the method's state, whatever it was.
     fresh = fresh._replace(progress=fresh.progress._replace(method=saved.progress.method))
@@ -83,7 +85,7 @@ def resumed(saved: Saved, problem: Problem, fresh: Run) -> tuple[Problem, Run]:
 def begin(method: Method, problem: Problem, answer: Answer, value: Array, aux: Any) -> Progress:
     """The state before the first call. Only the shapes of the last three arguments matter."""
     x0, zero = problem.x0, jnp.zeros_like(answer.value)
-    empty = ~(trial.feasible(problem, x0, slack=1e3) | method._manner().verbatim)
+    empty = ~trial.feasible(problem, x0, slack=1e3)
     if problem.box is not None:
         empty |= ~(problem.box.lower <= problem.box.upper).all()
     best = Best(x0, jnp.full_like(value, jnp.nan), aux, zero, zero, x0)
@@ -139,8 +141,6 @@ def advance(method: Method, problem: Problem, progress: Progress, answer: Answer
     )
     if method._manner().verbatim:
         point, status, earlier = proposal.point, proposal.status, progress.earlier_nit
-        lost = _ran_away(problem, best, first_value, counter(RUNNING)) & jnp.isfinite(best.value)
-        status = jnp.where(lost & (status != Status.CONVERGED), counter(Status.UNBOUNDED), status)
         return Progress(state, point, point, status, nfev, nit, first_value, best, afresh, earlier)
     if not problem.convex and answer.excess is None:
         minorant = method._report(problem, state).minorant
@@ -199,11 +199,9 @@ def next_point(progress: Progress) -> Array:
     return jnp.where(progress.status == RUNNING, progress.point, progress.best.on_bounds)
 
 
-def shown(manner: Manner, problem: Problem, progress: Progress) -> Array | bool:
+def shown(method: Method, problem: Problem, progress: Progress) -> Array | bool:
     """Whether the oracle is to be called at the next point. If not, any reply will do."""
-    if not manner.verbatim or problem.rows is None:
-        return True
-    return trial.feasible(problem, progress.point, slack=4)
+    return method._admits(problem, progress.method, progress.afresh, progress.point)
 
 
 def step(method: Method, problem: Problem, run: Run, reply: Reply, called: Array | bool) -> Run:
@@ -212,7 +210,9 @@ def step(method: Method, problem: Problem, run: Run, reply: Reply, called: Array
     learn = functools.partial(_learn_verbatim if method._manner().verbatim else _learn, method)
     after = sharding.uniformly(learn)(problem, before, reply, jnp.asarray(called))
     if history is not None:
-        entry = History(value, after.nit > before.nit, answer.point, answer.slope)
+        fell = after.best.value < before.best.value
+        descent = fell if method._manner().verbatim else after.nit > before.nit
+        entry = History(value, descent, answer.point, answer.slope)
         if history.x is None:
             entry = entry._replace(x=None, subgradient=None)
         if called is not True:
@@ -261,8 +261,7 @@ def _learn_verbatim(
     best = keep_best(method._manner(), problem, before, reply)
     after = advance(method, problem, before._replace(best=best), answer)
     best = select(after.status == Status.CONVERGED, _as_best(problem, before, reply), best)
-    fell = counter(best.value < before.best.value)
-    return after._replace(best=best, nfev=before.nfev + counter(called), nit=before.nit + fell)
+    return after._replace(best=best, nfev=before.nfev + counter(called))
 
 
 def due(progress: Progress, limit: Array) -> Array:

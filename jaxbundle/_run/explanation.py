@@ -53,8 +53,8 @@ class Text(str):
 def of(call: Call, free: bool, resume: Any) -> Text:
     # The cached source may be that of an equal function, whose lines are elsewhere.
     source = Source(call.objective.traced)
-    legs, passed_over = _tried(call, source, free, resume)
-    lines = [_sizes(call), *_findings(call, source), *_methods(call, source, legs)]
+    legs, passed_over, sparse = _tried(call, source, free, resume)
+    lines = [_sizes(call), *_findings(call, source), *_methods(call.held(sparse), source, legs)]
     for reason, group in itertools.groupby(passed_over, lambda method: str(passed_over[method])):
         methods = [*group]
         lines += [f"Not {' or '.join(methods)}: {reason}.", *_remedy(passed_over[methods[0]])]
@@ -69,18 +69,18 @@ def _wrapped(line: str) -> str:
 def _tried(call: Call, source: Source, free: bool, resume: Any) -> choice.Choice:
     """The choice, without the methods that would refuse once they see the shapes."""
     try:
-        legs, passed_over = choice.choose(call, source, free, resume)
+        legs, passed_over, sparse = choice.choose(call, source, free, resume)
     except ValueError as refusal:
         if not isinstance(refusal.__cause__, Unreadable):
             raise
         return choice.Choice([], {choice.name(call.plan.method): refusal.__cause__})
     while legs and legs[0].method._reads():
         try:
-            Launch(call.using(legs[0].method)).shapes()
+            Launch(call.held(sparse).using(legs[0].method)).shapes()
             break
         except Unreadable as reason:
             passed_over[choice.name(legs.pop(0).method)] = reason
-    return choice.Choice(legs, passed_over)
+    return choice.Choice(legs, passed_over, sparse)
 
 
 def _counted(number: int, thing: str) -> str:
@@ -153,7 +153,8 @@ def _methods(call: Call, source: Source, legs: list[Leg]) -> Iterator[str]:
 
 def _algebra(call: Call, lifted: lifting.Lifted) -> str:
     """Say whether `InteriorPoint` would factor dense matrices or sparse ones."""
-    return f"Its matrices are dense, in {_counted(lifted.size, 'variable')}."
+    kind = "sparse, and factored on the host" if call.plan.sparse else "dense"
+    return f"Its matrices are {kind}, in {_counted(lifted.size, 'variable')}."
 
 
 def _remedy(reason: Unreadable) -> Iterator[str]:

@@ -50,8 +50,8 @@ def run(
 
         def trip(run: Run) -> Run:
             point = driver.next_point(run.progress)
-            called = driver.shown(plan.method._manner(), problem, run.progress)
-            if called is True:
+            called = driver.shown(plan.method, problem, run.progress)
+            if problem.ranges is None:  # A call that is not counted then does no harm.
                 reply = ask(data, point)
             else:
                 nothing = sharding.vary(blank(ask, data, point), sharding.varying(point))

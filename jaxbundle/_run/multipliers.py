@@ -10,29 +10,18 @@ from .._core.arrays import dot
 from .._core.problem import Prices, Problem
 from .._methods.parts.base import Report
 from .._model import bundle as bundles
-from .._result import Multipliers
+from .._result import arranged
+from .._status import Status
 
 
-def of(problem: Problem, x: Array, success: Array, report: Report, shapes: Any) -> Any:
+def of(problem: Problem, x: Array, status: Array, report: Report, shapes: Any) -> Any:
     """Those of the linear constraints come first. `shapes` are those of the nonlinear ones."""
     if problem.box is None and not problem.spans and not shapes:
         return None
     prices = report.prices or _implied(problem, x, report)
-    prices = jax.tree.map(lambda a: jnp.where(success, a, jnp.nan), prices)
-
-    def unknown(shape: Any, limited: bool) -> Array:
-        return jnp.full(shape, jnp.nan if limited else 0, x.dtype)
-
-    found, end = [], 0
-    for count, *sides in problem.spans:
-        start, end = end, end + count * any(sides)
-        if prices.rows is None or start == end:
-            found.append(unknown(count, any(sides)))
-        else:
-            found.append(prices.rows[start:end])
-    found += prices.nonlinear or [unknown(shape, True) for shape in shapes]
-    bounds = unknown(x.shape, problem.box is not None) if prices.bounds is None else prices.bounds
-    return Multipliers(problem.layout.unflatten(bounds), tuple(found))
+    proved = (status == Status.INFEASIBLE) & (report.prices is not None)
+    known = (status == Status.CONVERGED) | proved
+    return arranged(problem, jax.tree.map(lambda a: jnp.where(known, a, jnp.nan), prices), shapes)
 
 
 def _implied(problem: Problem, x: Array, report: Report) -> Prices:

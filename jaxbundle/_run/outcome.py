@@ -51,7 +51,6 @@ def result(problem: Problem, saved: Saved, report: Report, terms: int, shapes: A
     if history is not None and history.x is not None:
         stacked = jax.vmap(layout.unflatten)
         history = history._replace(x=stacked(history.x), subgradient=stacked(history.subgradient))
-    success = progress.status == Status.CONVERGED
     return Result(
         x=layout.unflatten(best.point),
         fun=best.value,
@@ -65,5 +64,5 @@ def result(problem: Problem, saved: Saved, report: Report, terms: int, shapes: A
         primal=primal,
         history=history,
         state=saved,  # type: ignore[arg-type]
-        multipliers=multipliers.of(problem, best.point, success, report, shapes),
+        multipliers=multipliers.of(problem, best.point, progress.status, report, shapes),
     )

@@ -41,6 +41,8 @@ class Plan:
     axes: frozenset[Any] = frozenset()  # of `shard_map`, along which the solves differ
     terms: int = 0  # of a sum that is modelled apart
     nonlinear: tuple[tuple[int, ...], ...] = ()  # the shapes of those constraints
+    equalities: tuple[int, int] = (0, 0)  # as in `Problem`, for the method that asks
+    sparse: bool = False
 
     def settings(self) -> str:
         """What a saved state must agree with."""
@@ -94,6 +96,7 @@ class Inputs(NamedTuple):
     linear: list[Any]
     tol: Any
     functions: Functions  # that the method's step evaluates
+    smoothing: Any = None
 
     @property
     def reusable(self) -> bool:
@@ -106,10 +109,23 @@ def pose(plan: Plan, inputs: Inputs, project: bool = True) -> Problem:
         inputs, layout = sharding.replicated(inputs._replace(functions={})), plan.layout
         x0 = layout.flatten(inputs.x0)
         tol = jnp.asarray(default_tol(plan.eps) if inputs.tol is None else inputs.tol, x0.dtype)
-        box, rows = boxes.as_box(inputs.sides, layout), _constraints.as_rows(inputs.linear, layout)
-        spans = _constraints.spans(inputs.linear)
-        problem = Problem(x0, tol, box, rows, plan.convex, plan.eps, layout, spans=spans)
-        move = trial.project if project and not plan.method._manner().verbatim else trial.clip
+        box, spans = boxes.as_box(inputs.sides, layout), _constraints.spans(inputs.linear)
+        problem = Problem(x0, tol, box, None, plan.convex, plan.eps, layout, spans=spans)
+        if plan.method._manner().verbatim:
+            ranges = _constraints.as_ranges(inputs.linear, layout)
+            own: dict[str, Any] = {
+                "ranges": ranges,
+                "equalities": plan.equalities,
+                "sparse": plan.sparse,
+            }
+            if inputs.smoothing is not None:
+                own["smoothing"] = jnp.asarray(inputs.smoothing, x0.dtype)
+        else:
+            own = {"rows": _constraints.as_rows(inputs.linear, layout)}
+        problem, move = (
+            dataclasses.replace(problem, **own),
+            trial.project if project else trial.clip,
+        )
         moved = sharding.uniformly(lambda problem: move(problem, problem.x0))
         start = layout.round(moved(lax.stop_gradient(problem)))
         # The tangent of x0 stays attached, since a solve that stops early depends on it.

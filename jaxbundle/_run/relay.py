@@ -122,7 +122,8 @@ def _handed_on(
     )
     stalled = ((status == int(Status.PRECISION_LIMIT)) | blocked) & ~begun
     handed = stalled | begun
-    if not (leg.compiled or own if is_traced(handed) else handed):
+    runs = (leg.compiled or own) and not (leg.idle and not is_traced(begun) and not begun)
+    if not (runs if is_traced(handed) else handed):
         return before, own
 
     earlier: Any = before.state

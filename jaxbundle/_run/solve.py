@@ -1,11 +1,12 @@
 """A whole solve as a pure function of arrays, for `jit`, `vmap` and `grad`."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _derivatives
+from .. import _constraints, _derivatives
 from .._core import sharding
 from .._core.arrays import blank
 from .._core.problem import Problem
@@ -18,6 +19,9 @@ from . import driver, loop
 from .driver import Reply, Saved
 from .plan import Inputs, Plan, checksum, pose
 from .progress import Bar
+
+# Up to format 3 the checksum took a sparse matrix as a dense one, which limited it to such a size.
+_FORMERLY_DENSE = 2**25
 
 
 def blank_reply(oracle: Oracle, data: list[Any], x: Array) -> Reply:
@@ -46,6 +50,9 @@ def belongs(
         saved = lax.stop_gradient(sharding.replicated(saved))
         problem = pose(plan, inputs, project=False)
         same, best = saved.checksum == checksum(given, inputs), saved.progress.best
+        if 0 < _constraints.sparse_size(inputs.linear) <= _FORMERLY_DENSE:
+            dense = inputs._replace(linear=_constraints.densified(inputs.linear))
+            same |= saved.checksum == checksum(given, dense)
         if oracle.hosted:
             return same
         value = oracle(data, sharding.vary(trial.clip(problem, best.point), plan.axes))[1]
@@ -68,7 +75,11 @@ def constant(
     Of the outputs only the problem has derivatives.
     """
     with sharding.on_mesh(inputs, data, given):
-        problem = sharding.vary(pose(plan, inputs), plan.axes)
+        problem = pose(plan, inputs)
+        if plan.method._manner().verbatim:
+            asked = _derivatives.is_differentiated((problem.box, problem.ranges, data))
+            problem = dataclasses.replace(problem, differentiated=asked)
+        problem = sharding.vary(problem, plan.axes)
         fixed, inputs, data, given, saved = lax.stop_gradient(
             (problem, inputs, data, given, sharding.replicated(saved))
         )

@@ -247,7 +247,7 @@ class _Stepper:
     def _handed(self, problem: Problem, run: Run, limit: Array, improved: Any) -> tuple[Any, ...]:
         """The carry, the next point, and what Python needs to know."""
         progress, point = run.progress, driver.next_point(run.progress)
-        called = driver.shown(self._plan.method._manner(), problem, progress)
+        called = driver.shown(self._plan.method, problem, progress)
         signal = driver.due(progress, limit), called, improved, progress.best.value
         carry = run if self._staged else pack(run)
         return carry, point, jnp.stack([jnp.asarray(a, point.dtype) for a in signal])

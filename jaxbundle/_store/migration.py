@@ -13,9 +13,11 @@ import numpy as np
 from .._core.tracing import is_traced
 from .._metrics.limited import Limited
 
-# A state has the older of these formats unless it holds a narrow factor. So a checkpoint of an
-# earlier release still fits the tree that a checkpoint library is asked to fill.
-FORMAT, NEWEST = 2, 3
+# A state has the oldest format that can hold it. So a checkpoint of an earlier release still fits
+# the tree that a checkpoint library is asked to fill. Format 3 is for a narrow factor, and format 4
+# for `InteriorPoint`, whose older states go on from their best point.
+FORMAT, _NARROW, NEWEST = 2, 3, 4
+_INTERIOR = "progress.method.iterate.variables"
 # From format 2 on, one key spells the number.
 _MARK = "format "
 
@@ -24,7 +26,7 @@ Entries = dict[str, Any]
 
 def stamped(state: Entries) -> Entries:
     """With the entries that give its format."""
-    number = NEWEST if _narrow(state) else FORMAT
+    number = NEWEST if _INTERIOR in state else _NARROW if _narrow(state) else FORMAT
     return state | {"format_version": np.int32(number), f"{_MARK}{number}": np.int32(0)}
 
 

@@ -98,6 +98,10 @@ class Method(abc.ABC, Generic[State]):
         """Zeros in the shapes of the state."""
         return blank(sharding.uniformly(self._init), problem, answer)
 
+    def _admits(self, problem: Problem, state: State, first: Array, point: Array) -> Array | bool:
+        """Whether the oracle may be called at the point proposed, or at the `first` one."""
+        return True
+
     def _check_bounds(self, sides: Any) -> None:
         """Raise if the bounds, as far as they are known before tracing, are of no use."""
         return

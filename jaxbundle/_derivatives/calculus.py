@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._core import compat
-from .._core.arrays import noise as noise
 from .._core.problem import Prices, Problem
 from .._oracle.objective import Objective
 

@@ -1,6 +1,5 @@
 """The tangents of the minimizer and the value, from the cuts of the final bundle."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,8 @@ from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._result import Result
 from . import solution as solutions
-from .calculus import Calculus, Tangents, moves, noise
+from .calculus import Calculus, Tangents
+from .change import Change
 from .guards import refused, vouched
 from .lanes import one_by_one
 from .refinement import refine
@@ -24,30 +24,19 @@ _SMALL = 200
 
 
 def tangents(
-    calculus: Calculus,
-    problem: Problem,
-    result: Result,
-    report: Report,
-    d_problem: Problem,
-    d_data: list[Any],
-    causes: list[Array],
+    calculus: Calculus, problem: Problem, result: Result, report: Report, change: Change
 ) -> Tangents:
-    solution = solutions.find(calculus, problem, result, report)
-
-    def changes(solution: Solution, d_problem: Problem, d_data: list[Any]) -> _Changes:
-        shift = jax.tree.map(lambda t, a: t if moves(t) else jnp.zeros_like(a), d_problem, problem)
-        return _changes(calculus, problem, solution, shift, d_data)
+    solution, causes = solutions.find(calculus, problem, result, report), change.causes
 
     def probed(found: Solution) -> tuple[Array, Array, Array]:
-        return changes(found, *_arbitrary((problem, calculus.data), (d_problem, d_data)))[:3]
+        return _changes(calculus, problem, found, change.arbitrary(problem, calculus.data))[:3]
 
     def refined(causes: list[Array]) -> Tangents:
         found, response, sound, valued = one_by_one(
             lambda: refine(calculus, problem, solution, probed)
         )
-        given = iter(causes)
-        moving = jax.tree.map(lambda t: next(given) if moves(t) else t, (d_problem, d_data))
-        d_value, d_gradient, d_gaps, steady = changes(found, *moving)
+        moving = change.with_causes(causes)
+        d_value, d_gradient, d_gaps, steady = _changes(calculus, problem, found, moving)
         d_x = vouched(sound & steady, response(d_gradient, d_gaps), causes)
         return Tangents(d_x, d_value, found.x, valued & steady)
 
@@ -61,7 +50,7 @@ def tangents(
         d_x = compat.recomputed(lambda causes: refined(causes).x, causes)
     else:
         d_x = vouched(jnp.asarray(False), jnp.zeros_like(solution.x), causes)
-    d_value, _, _, steady = changes(solution, d_problem, d_data)
+    d_value, _, _, steady = _changes(calculus, problem, solution, change)
     return Tangents(d_x, d_value, solution.x, solution.converged & steady)
 
 
@@ -74,9 +63,7 @@ class _Changes(NamedTuple):
     steady: Array  # whether the points were found in the same pieces again
 
 
-def _changes(
-    calculus: Calculus, problem: Problem, solution: Solution, shift: Problem, d_data: list[Any]
-) -> _Changes:
+def _changes(calculus: Calculus, problem: Problem, solution: Solution, change: Change) -> _Changes:
     x, points, weights = solution.x, solution.points, solution.weights
 
     def pieces(data: list[Any]) -> tuple[tuple[Array, Array], Array]:
@@ -87,8 +74,8 @@ def _changes(
             slopes = calculus.each(calculus.slope, points)
         return (values + (slopes * (x[None, :] - points)).sum(1), dot(weights, slopes)), slopes
 
-    (d_heights, d_gradient), slopes = calculus.jvp(pieces, calculus.data, d_data)
-    d_value = dot(weights, d_heights)
+    (d_heights, d_gradient), slopes = calculus.jvp(pieces, calculus.data, change.data)
+    d_value, shift = dot(weights, d_heights), change.shift(problem)
     d_excess = jax.jvp(lambda problem: solutions.excess(problem, x), (problem,), (shift,))[1]
     if shift.rows is not None:
         d_gradient += dot(solution.multipliers[: shift.rows.limits.size], shift.rows.normals)
@@ -98,17 +85,3 @@ def _changes(
         jnp.concatenate([d_heights - d_value, d_excess]),
         solutions.steady(problem, solution, slopes),
     )
-
-
-def _arbitrary(primals: Any, tangents: Any) -> Any:
-    """A fixed change without pattern, of the arrays that move, and of the size of each."""
-    seeds = itertools.count()
-
-    def change(tangent: Any, a: Array) -> Any:
-        if not moves(tangent):
-            return tangent
-        size = jnp.where(jnp.isfinite(a), jnp.abs(a), 0).mean()
-        size = jnp.where(size > 0, size, 1)
-        return (noise(jnp.shape(a), next(seeds), size.dtype) * size).astype(tangent.dtype)
-
-    return jax.tree.map(change, tangents, primals)

@@ -30,7 +30,8 @@ from .._newton.face import Face
 from .._newton.smoothing import sites
 from .._newton.systems import Linear
 from .._result import Result
-from .calculus import Calculus, Tangents, moves
+from .calculus import Calculus, Tangents
+from .change import Change
 from .guards import vouched
 from .lanes import one_by_one, prepared
 
@@ -65,13 +66,7 @@ Conditions = Callable[[list[Any], Array, Array], tuple[Array, Array, Array]]
 
 
 def tangents(
-    calculus: Calculus,
-    problem: Problem,
-    result: Result,
-    report: Report,
-    d_problem: Problem,
-    d_data: list[Any],
-    causes: list[Array],
+    calculus: Calculus, problem: Problem, result: Result, report: Report, change: Change
 ) -> Tangents:
     smoothing, source = report.smoothing, Source(calculus.program)
     assert smoothing is not None
@@ -92,12 +87,10 @@ def tangents(
     def changes(at: _Solution, causes: list[Array]) -> tuple[Array, Array, Array, Array, Array]:
         """Of G, P and the value, of the rows' limits, and of the fixed variables."""
         x, multipliers, face, _ = at
-        # A failed solve may hold NaN, which must not reach the gradient of a loss that masks it.
-        given = (jnp.where(result.success, cause, 0) for cause in causes)
-        shift, d = jax.tree.map(lambda t: next(given) if moves(t) else t, (d_problem, d_data))
-        shift = jax.tree.map(lambda t, a: t if moves(t) else jnp.zeros_like(a), shift, problem)
+        moving = change.with_causes(causes).masked(result.success)
+        shift = moving.shift(problem)
         (d_slope, d_p, d_value), _ = calculus.jvp(
-            lambda data: (conditions(data, x, multipliers), None), calculus.data, d
+            lambda data: (conditions(data, x, multipliers), None), calculus.data, moving.data
         )
         d_limits, d_fixed = face.slack, jnp.zeros_like(x)
         if shift.rows is not None:
@@ -119,8 +112,8 @@ def tangents(
         return vouched(result.success & verified, d_x, causes)
 
     # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
-    d_x = compat.recomputed(minimizer, causes)
-    d_value = changes(rough, causes)[2]
+    d_x = compat.recomputed(minimizer, change.causes)
+    d_value = changes(rough, change.causes)[2]
     return Tangents(d_x, d_value, problem.layout.flatten(result.x), result.success)
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import sharding
-from .._core.arrays import blank, counter, dot, ratio, select
+from .._core.arrays import blank, counter, dot, noise, ratio, select
 from .._core.problem import Problem, default_tol
 from . import interior, minimizer, vertex
-from .calculus import Calculus, noise
+from .calculus import Calculus
 from .minimizer import Response
 from .solution import Solution, agree, inequalities
 

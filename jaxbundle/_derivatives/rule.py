@@ -16,7 +16,8 @@ from .._methods.parts.base import Report
 from .._oracle.objective import Objective
 from .._result import Result, arranged
 from . import central, cuts, newton, terms
-from .calculus import Calculus, Tangents, moves, zero_tangent
+from .calculus import Calculus, Tangents, zero_tangent
+from .change import Change
 from .guards import first_order_only, vouched
 
 
@@ -85,12 +86,13 @@ def _tangent(
     d_problem: Problem,
     d_data: list[Any],
 ) -> Result:
-    causes = [tangent for tangent in jax.tree.leaves((d_problem, d_data)) if moves(tangent)]
+    change = Change(d_problem, d_data)
+    causes = change.causes
     calculus = functools.cache(lambda: Calculus(objective, data, problem.x0))
     if report.path is not None:
         found = central.tangents(problem, data, result, report, d_problem, d_data, causes)
     else:
-        found = _source(report)(calculus(), problem, result, report, d_problem, d_data, causes)
+        found = _source(report)(calculus(), problem, result, report, change)
     d_x, d_value, x, trusted, d_prices = found
     d_aux = None
     if result.aux is not None:

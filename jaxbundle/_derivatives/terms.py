@@ -16,19 +16,14 @@ from .._methods.parts.base import Report
 from .._model.terms import members
 from .._result import Result
 from . import solution as solutions
-from .calculus import Calculus, Tangents, moves
+from .calculus import Calculus, Tangents
+from .change import Change
 from .guards import vouched
 from .solution import Solution
 
 
 def tangents(
-    calculus: Calculus,
-    problem: Problem,
-    result: Result,
-    report: Report,
-    d_problem: Problem,
-    d_data: list[Any],
-    causes: list[Array],
+    calculus: Calculus, problem: Problem, result: Result, report: Report, change: Change
 ) -> Tangents:
     solution, groups = _find(calculus, problem, result, report)
     x, points = solution.x, solution.points
@@ -44,11 +39,11 @@ def tangents(
         heights, slopes = calculus.each(lambda *cut: height(data, *cut), groups, points)
         return dot(solution.weights, heights), slopes
 
-    d_value, slopes = calculus.jvp(pieces, calculus.data, d_data)
-    shift = jax.tree.map(lambda t, a: t if moves(t) else jnp.zeros_like(a), d_problem, problem)
+    d_value, slopes = calculus.jvp(pieces, calculus.data, change.data)
+    shift = change.shift(problem)
     d_excess = jax.jvp(lambda problem: solutions.excess(problem, x), (problem,), (shift,))[1]
     return Tangents(
-        vouched(jnp.asarray(False), jnp.zeros_like(x), causes),
+        vouched(jnp.asarray(False), jnp.zeros_like(x), change.causes),
         d_value + dot(solution.multipliers, d_excess),
         x,
         solution.converged & solutions.steady(problem, solution, slopes),

@@ -30,15 +30,17 @@ class Change(NamedTuple):
         return jax.tree.map(lambda tangent: next(given) if moves(tangent) else tangent, self)
 
     def masked(self, trusted: Array) -> "Change":
-        """Return no change unless `trusted`, lest a failed solve's NaN reach a loss that masks it."""
+        """Return no change unless `trusted`, lest NaN reach a loss that masks a failed solve."""
         return self.with_causes(jnp.where(trusted, cause, 0) for cause in self.causes)
 
     def shift(self, problem: Problem) -> Problem:
         """Return the tangent of the problem, with arrays of zeros for what stands still."""
-        return jax.tree.map(lambda t, a: t if moves(t) else jnp.zeros_like(a), self.problem, problem)
+        return jax.tree.map(
+            lambda t, a: t if moves(t) else jnp.zeros_like(a), self.problem, problem
+        )
 
     def arbitrary(self, problem: Problem, data: list[Any]) -> "Change":
-        """Return a fixed change without pattern, of the arrays that move, and of the size of each."""
+        """Return a change without pattern, of the arrays that move, and of the size of each."""
         seeds = itertools.count()
 
         def seeded(tangent: Any, a: Array) -> Any:

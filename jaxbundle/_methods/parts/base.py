@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
     at_best: Array | bool = False
 
 
-@stored("minorant bundle normals noise smoothing prices path")
+@stored("minorant bundle normals noise smoothing prices path penalty")
 class Report(NamedTuple):
     """What a method knows at the end, beyond the best point."""
 
@@ -43,6 +43,7 @@ class Report(NamedTuple):
     smoothing: Smoothing | None = None  # in place of a bundle, for derivatives
     prices: Prices | None = None
     path: Any = None  # a point of the central path, for derivatives
+    penalty: Array | None = None  # the weight of the violation, if all this is of an exact penalty
 
 
 class Manner(NamedTuple):

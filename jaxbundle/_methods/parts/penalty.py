@@ -259,4 +259,5 @@ class ExactPenalty(Method[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         # The penalty vanishes on the feasible set, so its minorant is one of f there.
-        return self.method._report(self._inner(problem, state.weight.value), state.inner)
+        report = self.method._report(self._inner(problem, state.weight.value), state.inner)
+        return report._replace(penalty=state.weight.value)

@@ -1,0 +1,113 @@
+"""Newton steps on the conditions of the method of multipliers, before they are differentiated.
+
+`tol` leaves open which kinks, bounds and rows are met. If the guess is right, one step meets them
+and breaks no other. If not, the step shows which to add or to drop.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._core import sharding
+from .._core.arrays import counter, dot, norm
+from .._core.problem import Problem, default_tol
+from .._model import trial
+from .._newton import face as faces
+from .._newton.face import Face
+from .linearized import Conditions, Forcing, Solution, newton_step
+
+# A slack, or a slope away from a row, counts as 0 below eps to this power of its terms.
+MET = 0.6
+# The most steps. One or two do, unless the solve was far from its end or a kink is undecided.
+_ROUNDS = 10
+# The margin on the estimate of the multipliers' rounding.
+_ROUNDINGS = 4
+# Multipliers that x does not respond to move this many times further in each round.
+_STRETCH = 4
+# After this many steps that leave x in place, the kinks that still change are too near to tell.
+_RESTS = 3
+# A search ends once the slope is within this share of its first size, or after so many halvings.
+_LEVEL, _HALVINGS = 0.5, 60
+
+
+class _Round(NamedTuple):
+    at: Solution
+    found: Array  # P there
+    met: Array  # whether the conditions hold
+    rests: Array  # the steps in a row that left x in place
+    number: Array
+
+
+def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple[Solution, Array]:
+    """Return the solution after the steps, and whether it has settled."""
+    # A third of the share to which the default tolerance fixes x where f curves.
+    near = default_tol(problem.eps) ** 0.5 / 3
+
+    def improve(last: _Round) -> _Round:
+        at, face = last.at, last.at.face
+        to_bounds = jnp.where(face.fixed, -jnp.sign(face.residual) * face.room, 0)
+        forcing = Forcing(face.residual, last.found - at.multipliers, face.slack, to_bounds)
+        step = newton_step(problem, conditions, at, forcing)
+        rounding = jnp.maximum(_ROUNDINGS * step.rounding, problem.eps**0.5)
+        # A kink that x cannot keep, or whose weight is tiny, leaves once its multiplier is extreme.
+        stretch = _STRETCH ** last.number.astype(rounding.dtype)
+        stretch = jnp.where(jnp.abs(step.unmet).max(initial=0) > rounding, stretch, 0)
+        multipliers = at.multipliers + step.multipliers + stretch * step.unmet
+
+        def slope_at(share: Array) -> Array:
+            return dot(conditions(at.x + share * step.x, multipliers)[0], step.within)
+
+        share = _search(slope_at, jnp.ones_like(rounding)) if multipliers.size else 1
+        x = at.x + share * step.x
+        slope, found = conditions(trial.clip(problem, x), multipliers)
+        new = Solution(trial.clip(problem, x), multipliers, *_held(problem, at, x, slope))
+        same = (new.face.fixed == face.fixed).all() & (new.held == at.held).all()
+        missed = jnp.abs(found - multipliers).max(initial=0) + 0 * norm(x)
+        rests = jnp.abs(step.x).max() <= near * jnp.abs(x).max()
+        met = same & (missed <= rounding) & ((share == 1) | rests)
+        return _Round(new, found, met, jnp.where(rests, last.rests + 1, 0), last.number + 1)
+
+    def unfinished(last: _Round) -> Array:
+        return ~last.met & jnp.isfinite(last.at.x).all() & (last.number < _ROUNDS)
+
+    found = conditions(start.x, start.multipliers)[1]
+    first = _Round(start, found, jnp.asarray(False), counter(), counter())
+    axes = sharding.varying((first, problem))
+    end = lax.while_loop(
+        unfinished, lambda last: sharding.vary(improve(last), axes), sharding.vary(first, axes)
+    )
+    return end.at, end.met | (end.rests >= _RESTS)
+
+
+def _search(slope_at: Callable[[Array], Array], whole: Array) -> Array:
+    """Return the share of a step to take: the whole, unless that runs well past a new kink."""
+    first = slope_at(0 * whole)
+
+    def halve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        share, low, high, _, count = carry
+        slope = slope_at(share)
+        past = slope > -_LEVEL * first
+        done = ~past & ((slope >= _LEVEL * first) | (count == 0))
+        low, high = jnp.where(past, low, share), jnp.where(past, share, high)
+        return jnp.where(done, share, (low + high) / 2), low, high, done, count + 1
+
+    start = whole, 0 * whole, whole, ~(first < 0), counter()
+    start = sharding.vary(start, sharding.varying(first))
+    return lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _HALVINGS), halve, start)[0]
+
+
+def _held(problem: Problem, last: Solution, x: Array, slope: Array) -> tuple[Face, Array]:
+    """Return the face and the held rows after a step to x: those that it crossed, or that press."""
+    inside, near = trial.clip(problem, x), problem.eps**0.75 * jnp.abs(x).max()
+    face = faces.find(problem, inside, slope, jnp.ones_like(x), near, last.held)
+    crossed = jnp.abs(x - inside) > near
+    face = face._replace(fixed=face.fixed | crossed, room=jnp.where(crossed, 0, face.room))
+    if problem.rows is None:
+        return face, last.held
+    normals, limits = problem.rows
+    sizes = jnp.abs(normals).sum(1)
+    leaves = dot(normals, face.gradient) > problem.eps**MET * sizes * jnp.abs(slope).max()
+    stays = (face.multipliers > 0) | (last.held & ~leaves)
+    return face, stays | (dot(normals, x) - limits > sizes * near)

@@ -63,6 +63,7 @@ class Step(NamedTuple):
     within: Array  # its part that lies within the face
     multipliers: Array
     unmet: Array  # what is left of P - l, since no move of x can remove it
+    flat: Array  # whether it mostly follows directions along which H is 0
     rounding: Array  # the most that the rounding of x changes P
 
 
@@ -99,7 +100,10 @@ def newton_step(problem: Problem, conditions: Conditions, at: Solution, forcing:
         lambda matrix, b: _least_squares(matrix, b, problem.eps)[:2],
     )
     jitter = system.by_x(problem.eps * at.x * systems.signs(counter(), at.x))[1]
-    return Step(system.forced + d_x, d_x, d_l, unmet, jnp.abs(jitter).max(initial=0))
+    bent = system.by_x(d_x)[0]
+    left = forcing.slope + system.by_x(system.forced)[0] + system.by_l(d_l)[0] + bent
+    flat = -dot(d_x, left) > dot(d_x, bent)
+    return Step(system.forced + d_x, d_x, d_l, unmet, flat, jnp.abs(jitter).max(initial=0))
 
 
 class _System:
@@ -111,7 +115,7 @@ class _System:
         x, multipliers, face, held = at
         self._eps, self._forcing = problem.eps, forcing
         self.by_x = _linearized(lambda x: conditions(x, multipliers), x)
-        self._by_l = _linearized(lambda p: conditions(x, p), multipliers)
+        self.by_l = _linearized(lambda p: conditions(x, p), multipliers)
         along, self.forced = _face(problem, indicator(~face.fixed, x), held, forcing)
         self._project = along(lambda v: v)
         self.rough = _preconditioner(lambda v: self.by_x(v)[0], along, at, problem.eps)
@@ -124,12 +128,20 @@ class _System:
             # What the constraints take up would drown the rest of the residual in its rounding.
             return project(self.by_x(v)[0])
 
-        b = ratio(project(b), scale)
-        goal = self._eps ** (2 * _INNER) * dot(b, rough(b))
-        u, *_ = conjugate_gradients(product, rough, jnp.zeros_like(b), -b, goal, _PRODUCTS, deep=1)
-        # The conditions that define it: u lies within the face, and solves the system there.
-        u = project(u)
-        return scale * jnp.where(norm(product(u) - b) <= self._eps**_FAILED, u, otherwise(b))
+        def correct(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            u, residual, _, count = carry
+            goal, zeros = self._eps ** (2 * _INNER) * dot(residual, rough(residual)), 0 * u
+            more, _, met = conjugate_gradients(product, rough, zeros, residual, goal, _PRODUCTS, 1)
+            u = project(u + more)
+            residual = product(u) - b
+            # Narrow envelopes leave rounding in the residual, which moves u very little.
+            steady = met & (count > 0) & (norm(more) <= allowed * norm(u))
+            return u, residual, steady | (norm(residual) <= allowed), count + 1
+
+        b, allowed = ratio(project(b), scale), self._eps**_FAILED
+        start: tuple[Array, ...] = jnp.zeros_like(b), -b, scale < 0, counter()
+        u, _, solved, _ = lax.while_loop(lambda carry: ~carry[2] & (carry[3] < 2), correct, start)
+        return scale * jnp.where(solved, u, otherwise(b))
 
     def moves(
         self, inverse: Linear, outer: Callable[[Linear, Array], tuple[Array, Array]]
@@ -144,8 +156,8 @@ class _System:
         d_x, b = inner(self._forcing.slope + d_slope, self._forcing.multipliers + d_p)
         if not b.size:
             return d_x, b, b
-        d_l, unmet = outer(lambda d_l: d_l - inner(*self._by_l(d_l))[1], b)
-        return d_x + inner(*self._by_l(d_l))[0], d_l, unmet
+        d_l, unmet = outer(lambda d_l: d_l - inner(*self.by_l(d_l))[1], b)
+        return d_x + inner(*self.by_l(d_l))[0], d_l, unmet
 
 
 def _by_lane(solve: Callable[[Linear, Array], Array]) -> Callable[[Linear, Array], Array]:
@@ -190,7 +202,7 @@ def _preconditioner(
             system = systems.scaled(hessian, lengths)
         size = jnp.abs(hessian(systems.signs(counter(), x)))
         # Without a shift, a direction that f does not depend on would amplify the rounding.
-        walls = eps**0.7 * (size + size.mean())
+        walls = eps**0.7 * (size + size.mean() + ratio(norm(at.face.residual), norm(x)))
         return [along(system.factor(~at.face.fixed, jnp.finfo(x.dtype).tiny + 0 * x[0], walls)[1])]
 
     return prepared(factored, x)[0]
@@ -206,7 +218,7 @@ class _Sweep(NamedTuple):
 
 
 def _least_squares(matrix: Linear, b: Array, eps: float) -> tuple[Array, Array, Array]:
-    """Solve by conjugate residuals. The matrix is near I, or singular if multipliers are not unique.
+    """Solve by conjugate residuals. The matrix is near I, but may be singular.
 
     Returns the solution, the part of b that is out of the matrix's reach, and whether it succeeded.
     """

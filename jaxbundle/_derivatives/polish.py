@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import sharding
-from .._core.arrays import counter, dot, norm
+from .._core.arrays import counter, dot, norm, ratio
 from .._core.problem import Problem, default_tol
 from .._model import trial
 from .._newton import face as faces
@@ -59,14 +59,15 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         def slope_at(share: Array) -> Array:
             return dot(conditions(at.x + share * step.x, multipliers)[0], step.within)
 
-        share = _search(slope_at, jnp.ones_like(rounding)) if multipliers.size else 1
+        whole = jnp.where(step.flat, _reach(problem, at, step.x), 1)
+        share = _search(slope_at, whole) if multipliers.size else whole
         x = at.x + share * step.x
         slope, found = conditions(trial.clip(problem, x), multipliers)
         new = Solution(trial.clip(problem, x), multipliers, *_held(problem, at, x, slope))
         same = (new.face.fixed == face.fixed).all() & (new.held == at.held).all()
         missed = jnp.abs(found - multipliers).max(initial=0) + 0 * norm(x)
         rests = jnp.abs(step.x).max() <= near * jnp.abs(x).max()
-        met = same & (missed <= rounding) & ((share == 1) | rests)
+        met = same & (missed <= rounding) & (rests | ((share == 1) & ~step.flat))
         return _Round(new, found, met, jnp.where(rests, last.rests + 1, 0), last.number + 1)
 
     def unfinished(last: _Round) -> Array:
@@ -79,6 +80,17 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         unfinished, lambda last: sharding.vary(improve(last), axes), sharding.vary(first, axes)
     )
     return end.at, end.met | (end.rests >= _RESTS)
+
+
+def _reach(problem: Problem, at: Solution, step: Array) -> Array:
+    """Return the share of a step, at most 1, that leads to the first bound or row in its way."""
+    rates = [jnp.ones_like(step[:1])]
+    if problem.box is not None:
+        room = jnp.where(step < 0, at.x - problem.box.lower, problem.box.upper - at.x)
+        rates.append(jnp.where(at.face.fixed, 0, ratio(jnp.abs(step), room)))
+    if problem.rows is not None:
+        rates.append(jnp.where(at.held, 0, ratio(dot(problem.rows.normals, step), at.face.slack)))
+    return 1 / jnp.concatenate(rates).max()
 
 
 def _search(slope_at: Callable[[Array], Array], whole: Array) -> Array:

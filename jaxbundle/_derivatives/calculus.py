@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._core import compat
 from .._core.problem import Prices, Problem
+from .._oracle.autodiff import differentiate
 from .._oracle.objective import Objective
 
 # On a CPU, XLA can hang on batched factorizations, and give a batched FFT a layout that it refuses.
@@ -33,15 +34,21 @@ def moves(tangent: Any) -> bool:
 
 
 class Calculus:
-    """`fun` at its data. A `custom_vjp` has no forward mode, so with one all is done in reverse."""
+    """`fun` at its data, plus the constraints' violation times any `penalty`.
 
-    def __init__(self, objective: Objective, data: list[Any], x: Array) -> None:
-        self.data, self.program = data, objective.traced
+    A `custom_vjp` has no forward mode, so with one all is done in reverse.
+    """
+
+    def __init__(
+        self, objective: Objective, data: list[Any], x: Array, penalty: Array | None
+    ) -> None:
+        self.data, self.program, self._penalty = data, objective.traced, penalty
         self._names = set(map(compat.name, compat.equations(objective.traced.jaxpr)))
-        self.output = self._unbranched(objective.traced)
+        self.output = self._unbranched(self._penalized_output)
         # Traced once for its many uses, which must round alike at a point on a kink.
-        self.first_order: Any = jax.jit(self._unbranched(objective.first_order))
-        self._first_order_of = jax.jit(self._unbranched(objective.first_order_of))
+        first_order = jax.jit(self._unbranched(functools.partial(_first_order, objective)))
+        self.first_order: Any = functools.partial(first_order, None, penalty)
+        self._first_order_of = first_order
         self._forward = "custom_vjp_call" not in self._names
         # Whether the slope is differentiated. For an adjoint of a loop, as in a solver of
         # differential equations, that takes minutes to compile.
@@ -57,11 +64,21 @@ class Calculus:
     def of_groups(self, groups: Array) -> "Calculus":
         """The same for the groups of terms that are marked."""
         part = copy.copy(self)
-        part.first_order = functools.partial(self._first_order_of, groups)
+        part.first_order = functools.partial(self._first_order_of, groups, self._penalty)
         part.output = lambda *args: {
             "value": jnp.where(groups, self.output(*args)["terms"], 0).sum()
         }
         return part
+
+    def _penalized_output(self, data: list[Any], y: Array) -> dict[str, Any]:
+        output = self.program(data, y)
+        if self._penalty is None:
+            return output
+        charge = self._penalty * output["excess"].astype(y.dtype)
+        output["value"] = output["value"].astype(y.dtype) + charge
+        if "terms" in output:
+            output["terms"] = output["terms"].astype(y.dtype).at[-1].add(charge)
+        return output
 
     def _unbranched(self, fun: Callable[..., Any]) -> Callable[..., Any]:
         """`fun`, with each `cond` turned into a select by a batch of one.
@@ -120,6 +137,21 @@ class Calculus:
         if self._forward:
             return jax.jvp(merged, primals, tangents, has_aux=True)[1:]
         return _by_rows(merged, primals, tangents)
+
+
+def _first_order(
+    objective: Objective, groups: Array | None, penalty: Array | None, data: list[Any], y: Array
+) -> tuple[Array, Array]:
+    """Return the value and the slope of f, or of some groups. A penalty is part of the last one."""
+    if groups is None:
+        value, slope = objective.first_order(data, y)
+    else:
+        value, slope = objective.first_order_of(groups, data, y)
+    if penalty is None:
+        return value, slope
+    weight = penalty if groups is None else jnp.where(groups[-1], penalty, 0)
+    (excess, _), normal = differentiate(lambda y: (objective.traced(data, y)["excess"], None), y)
+    return value + weight * excess.astype(y.dtype), slope + weight * normal
 
 
 def zero_tangent(leaf: Array) -> Array:

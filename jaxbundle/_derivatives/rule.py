@@ -15,6 +15,7 @@ from .._core.problem import Problem
 from .._methods.parts.base import Report
 from .._oracle.objective import Objective
 from .._result import Result, arranged
+from .._status import Status
 from . import central, cuts, newton, terms
 from .calculus import Calculus, Tangents, zero_tangent
 from .change import Change
@@ -59,8 +60,6 @@ def _refusal(objective: Objective, problem: Problem, report: Report) -> str | No
         return "fun is a host oracle"
     if report.path is not None:
         return None
-    if objective.nonlinear:
-        return "its constraints are nonlinear, and its method is not InteriorPoint"
     if report.smoothing is not None:
         return None
     if report.bundle is None or report.minorant is None:
@@ -88,11 +87,14 @@ def _tangent(
 ) -> Result:
     change = Change(d_problem, d_data)
     causes = change.causes
-    calculus = functools.cache(lambda: Calculus(objective, data, problem.x0))
+    calculus = functools.cache(lambda: Calculus(objective, data, problem.x0, report.penalty))
     if report.path is not None:
         found = central.tangents(problem, data, result, report, d_problem, d_data, causes)
     else:
-        found = _source(report)(calculus(), problem, result, report, change)
+        own = report.speaks_for(problem, result.fun)
+        status = jnp.where(own, result.status, int(Status.PRECISION_LIMIT))
+        end = dataclasses.replace(result, status=status)
+        found = _source(report)(calculus(), problem, end, report, change)
     d_x, d_value, x, trusted, d_prices = found
     d_aux = None
     if result.aux is not None:

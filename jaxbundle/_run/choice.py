@@ -132,9 +132,8 @@ def _default(call: Call, source: Source, saver: Any) -> Choice:
     huge = _rows(call) * call.plan.layout.size > _MOST_ENTRIES
     if sparse and (huge or (certain and _rows(call) > _MANY)):
         return Choice([interior], {}, sparse)
-    # Only a penalty has no derivative, and one that is never needed must not refuse it.
     idle = not (certain or lifted is None or is_eager()) and _is_proved_convex(call, lifted)
-    first = Leg(first.method, not certain, not call.objective.nonlinear, idle)
+    first = Leg(first.method, not certain, idle=idle)
     return Choice([interior, first, *(r._replace(compiled=False) for r in rest)], {}, sparse)
 
 

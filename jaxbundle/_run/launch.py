@@ -38,7 +38,8 @@ class Launch:
             if call.host is not None:  # which is called directly, and needs no ticket
                 data = data[: len(data) - len(call.host.arrays) - 1]
             bar, arrays = Bar() if progress else None, (call.inputs, data, call.given, saved, limit)
-            return stepping.run(call.plan, oracle.answer, call.host, bar, *arrays)
+            traced = call.objective, call.data
+            return stepping.run(call.plan, oracle.answer, call.host, bar, *arrays, traced)
         try:
             result = self._at_once(saved, limit, progress)
             if oracle.line is not None and oracle.line.host is None:

@@ -15,7 +15,7 @@ from .._model import trial
 from .._model.gauge import magnitude
 from .._oracle.objective import Objective, Oracle
 from .._result import Result
-from . import driver, loop
+from . import driver, loop, multipliers
 from .driver import Reply, Saved
 from .plan import Inputs, Plan, checksum, pose
 from .progress import Bar
@@ -102,5 +102,9 @@ def solve(
 
 def attach(end: tuple[Result, Problem, Report], objective: Objective, data: list[Any]) -> Result:
     result, problem, report = end
+    if report.penalty is not None and not objective.hosted:
+        given = problem, data, report, (result.multipliers, result.status, result.fun)
+        found = multipliers.under_penalty(objective, *lax.stop_gradient(given))
+        result = dataclasses.replace(result, multipliers=found)
     with sharding.on_mesh(problem, data):
         return _derivatives.attach(result, objective, problem, data, report)

@@ -22,9 +22,11 @@ from .._execute import fusion
 from .._execute.cache import cached
 from .._execute.packing import Packed, pack, unpack
 from .._execute.staged import on_host, staged
+from .._methods.parts.base import Report
 from .._oracle.host import Host
+from .._oracle.objective import Objective
 from .._result import Result
-from . import driver
+from . import driver, multipliers
 from .driver import Run, Saved
 from .plan import OBJECTIVE, Inputs, Plan, checksum, pose
 from .progress import Bar
@@ -44,8 +46,12 @@ def run(
     given: list[Any],
     saved: Saved | None,
     limit: int,
+    traced: tuple[Objective, list[Any]],
 ) -> Result:
-    """Go on from `saved`, or from x0, until the method stops or `limit` calls are made in all."""
+    """Go on from `saved`, or from x0, until the method stops or `limit` calls are made in all.
+
+    `traced` is the objective with its data, from which `answer` was made.
+    """
     asker = cached(_Asker, answer, keep=answer.reusable)
     home = _home((inputs, data, saved))
     plain = _is_plain(home) and not asker.checks
@@ -78,7 +84,12 @@ def run(
     finally:
         if bar is not None:
             bar.close()
-    result = stepper.finish(fixed, _held(carry, plain), total)
+    result, report = stepper.finish(fixed, _held(carry, plain), total)
+    if report is not None and host is None:
+        (objective, own), end = traced, (result.multipliers, result.status, result.fun)
+        arrays, keep = (problem, own, report, end), objective.reusable
+        found = _once(multipliers.under_penalty, (objective,), plain, *arrays, keep=keep)
+        result = dataclasses.replace(result, multipliers=found)
     return dataclasses.replace(result, aux=aux, state=_with_aux(result.state, aux))
 
 
@@ -87,11 +98,11 @@ def posed(plan: Plan, inputs: Inputs, plain: bool = False) -> Problem:
     return _once(pose, (bare,), plain, inputs._replace(functions={}))
 
 
-def _once(fun: Callable[..., Any], static: tuple[Hashable, ...], plain: bool, *args: Any) -> Any:
+def _once(fun: Callable[..., Any], static: tuple[Hashable, ...], plain: bool, *args: Any, keep: bool = True) -> Any:
     """`fun(*static, *args)`, for a function that a solve calls once."""
     args = _held(args, plain)
     shapes = _shapes(jax.tree.leaves(args)) if plain else None
-    return cached(_runner, fun, static, shapes, *_flags())(*args)
+    return cached(_runner, fun, static, shapes, *_flags(), keep=keep)(*args)
 
 
 def _runner(fun: Callable[..., Any], static: Any, shapes: Any, *_: Hashable) -> Any:
@@ -252,9 +263,11 @@ class _Stepper:
         carry = run if self._staged else pack(run)
         return carry, point, jnp.stack([jnp.asarray(a, point.dtype) for a in signal])
 
-    def _finish(self, fixed: list[Array], carry: Any, total: Array) -> Result:
+    def _finish(self, fixed: list[Array], carry: Any, total: Array) -> tuple[Result, Report | None]:
+        """Return the result, and the report if it is that of a penalty."""
         problem, functions = self._opened(fixed)
-        return self._plan.finish(problem, functions, unpack(carry), total)[0]
+        result, report = self._plan.finish(problem, functions, unpack(carry), total)
+        return result, None if report.penalty is None else report
 
 
 def _with_aux(run: Any, aux: Any) -> Any:

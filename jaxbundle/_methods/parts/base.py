@@ -21,6 +21,9 @@ from ..._status import Status
 
 State = TypeVar("State")
 
+# Values that differ by this many times `tol` belong to different local minima.
+_APART = 100
+
 
 class Proposal(NamedTuple):
     point: Array
@@ -44,6 +47,13 @@ class Report(NamedTuple):
     prices: Prices | None = None
     path: Any = None  # a point of the central path, for derivatives
     penalty: Array | None = None  # the weight of the violation, if all this is of an exact penalty
+
+    def speaks_for(self, problem: Problem, value: Array) -> Array:
+        """Whether the method ended at this value. Under a penalty the best may lie elsewhere."""
+        if self.penalty is None or self.minorant is None:
+            return jnp.asarray(True)
+        end = self.minorant.value
+        return value.astype(end.dtype) >= end - _APART * problem.tol * (1 + jnp.abs(end))
 
 
 class Manner(NamedTuple):

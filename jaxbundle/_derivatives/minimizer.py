@@ -26,12 +26,13 @@ class Response(NamedTuple):
 
 def response(
     normals: Array, active: Array, turns: Array, hessian: Array, eps: float
-) -> tuple[Response, Array]:
+) -> tuple[Response, Array, Array]:
     """The map that keeps the active gaps closed and the gradients in balance, and if it is unique.
 
     The first rows of `normals` are the slopes of pieces, which have changed by `turns` on their way
     to x; the others belong to constraints. Several cuts may stand for one piece. So a direction is
-    held only if the normals differ along it by more than their errors.
+    held only if the normals differ along it by more than their errors. The last output projects
+    onto the directions that are not held.
     """
     n, pieces = len(hessian), jnp.arange(len(normals)) < len(turns)
     rounding = eps**0.7
@@ -52,4 +53,4 @@ def response(
     reduced = dot(dot(free, hessian), free.T) + jnp.diag(held.astype(hessian.dtype))
     give = dot(free.T, jnp.linalg.solve(reduced, free))
     unique = jnp.abs(give).max() < _LOOSEST / eps
-    return Response(-give, dot(give, dot(hessian, inverse)) - inverse), unique
+    return Response(-give, dot(give, dot(hessian, inverse)) - inverse), unique, dot(free.T, free)

@@ -69,20 +69,23 @@ def tangents(
             d_value += dot(face.residual, jnp.where(jnp.isfinite(face.room), d_bound, 0))
         return Forcing(d_slope, d_p, d_limits, d_fixed), d_value
 
-    def refined(causes: list[Array]) -> tuple[Array, Array]:
+    def refined(causes: list[Array]) -> tuple[Array, Array, Array]:
         at, settled = one_by_one(lambda: polish.polished(problem, conditions, rough))
         at = select(settled, at, rough)
         forcing, d_value = changes(at, causes)
         d_x = linearized.response(problem, conditions, at, forcing)
-        return vouched(result.success & settled, d_x, causes), d_value
+        return vouched(result.success & settled, d_x, causes), d_value, settled
 
+    trusted = result.success
     if problem.size <= linearized.DENSE:
-        d_x, d_value = refined(change.causes)
+        d_x, d_value, settled = refined(change.causes)
+        # Multipliers that come from a bundle are only a start.
+        trusted &= settled | (report.bundle is None)
     else:
         # Recomputed in the backward pass, so that a gradient of the value alone never builds it.
         d_x = compat.recomputed(lambda causes: refined(causes)[0], change.causes)
         d_value = changes(rough, change.causes)[1]
-    return Tangents(d_x, d_value, problem.layout.flatten(result.x), result.success)
+    return Tangents(d_x, d_value, problem.layout.flatten(result.x), trusted)
 
 
 def _completed(composite: Composite, smoothing: Smoothing) -> list[Any]:

@@ -34,6 +34,8 @@ _SCOUTS = 4
 _STORED = 2**24
 # The least multiplier that is sure to be told from zero.
 _FAINT = 1e-6
+# The share of all pieces together, whatever their weight, in the units of the variables.
+_SAY = 0.01
 # The margin on an expansion's likely error. One that stays above f holds x off the tip of a cone.
 _DISTRUST = 16
 
@@ -69,10 +71,11 @@ def refine(
 ) -> Refined:
     """`changes` gives those of value, gradient and gaps, for one arbitrary change of the data."""
     size = min(len(solution.weights), problem.size + 1) + _SCOUTS
+    slots = 2 * size + 2  # as `_resample` fills them
     floor = 10 * default_tol(problem.eps)  # lets a derivative of zero settle
 
     def one_round(last: _Round) -> _Round:
-        settled, strain, reach = _settle(calculus, problem, last.samples)
+        settled, strain, reach, smooth = _settle(calculus, problem, last.samples)
         found, response, unique = settled
         d_value, d_gradient, d_gaps = changes(found)
         probes = response(d_gradient, d_gaps), d_value
@@ -96,13 +99,13 @@ def refine(
         found = found._replace(x=jnp.where(slid, x, found.x))
         scouts = jnp.where(slid, scouts.at[0].set(ratio(step, jnp.abs(step).max())), scouts)
         moves, values, done = moves * counter(~slid), values * counter(~slid), done & ~slid
-        samples, kept = _resample(calculus, problem, found, last.samples.x, scouts, reach)
+        samples, kept = _resample(calculus, problem, found, last.samples.x, scouts, smooth, reach)
         return _Round(settled, probes, (moves, values), samples, kept, last.number + 1, done)
 
     def padded(a: Array) -> Array:
-        return jnp.concatenate([a, jnp.zeros_like(a, shape=(2 * size, *a.shape[1:]))])
+        return jnp.concatenate([a, jnp.zeros_like(a, shape=(slots, *a.shape[1:]))])
 
-    first = _heaviest(solution.map(padded), 2 * size)
+    first = _heaviest(solution.map(padded), slots)
     first = first._replace(points=jnp.where(first.near[:, None], first.points, first.points[:1]))
     nothing = blank(lambda: _settle(calculus, problem, first)[0])
     probes, streaks = (jnp.zeros_like(first.x), jnp.zeros_like(first.scale)), (counter(), counter())
@@ -152,10 +155,11 @@ def _curvature(
 
 def _settle(
     calculus: Calculus, problem: Problem, samples: Solution
-) -> tuple[_Settled, Array, Array]:
+) -> tuple[_Settled, Array, Array, Array]:
     """The minimizer of the pieces' expansions and its response.
 
-    With it come how much of each slope is owed to its expansion, and the units of the variables.
+    With it come how much of each slope is owed to its expansion, the units of the variables, and
+    in those units a direction along which no piece has shown a kink.
     """
     x, scale, points, count = samples.x, samples.scale, samples.points, len(samples.points)
     values, slopes, turns = calculus.each(calculus.expand, points, x[None] - points)
@@ -166,7 +170,8 @@ def _settle(
     turned, hessian = _curvature(calculus, samples)
 
     # In these units f changes by about its scale when a variable changes by 1.
-    steepness = jnp.sqrt(dot(samples.weights, slopes**2)) / scale
+    # Every piece has a say, since those with weight may all be flat in some variable.
+    steepness = jnp.sqrt(dot(samples.weights + _SAY / count, slopes**2)) / scale
     bend = jnp.abs(jnp.diagonal(hessian(samples.weights))) / scale
     lengths = ratio(1, jnp.sqrt(steepness**2 + bend), 1 + jnp.abs(x))
     reach = jnp.maximum(lengths, ratio(1, steepness, jnp.inf).clip(max=1 + jnp.abs(x)))
@@ -201,7 +206,7 @@ def _settle(
     multipliers = jnp.where(active, multipliers, 0)
     multipliers = ratio(multipliers, multipliers[:count].sum())
     weights, further = multipliers[:count], expansions.turns(point[:-1])
-    (to_gradient, to_gaps), unique = minimizer.response(
+    (to_gradient, to_gaps), unique, free = minimizer.response(
         expansions.normals.at[:count].add(further),
         active,
         turns * lengths[None] / scale + further,
@@ -220,7 +225,9 @@ def _settle(
         lengths[:, None] * to_gradient * lengths[None] / scale,
         lengths[:, None] * to_gaps * units[None],
     )
-    return _Settled(found, response, unique), strain, reach
+    smooth = dot(free, noise(x.shape, 0, x.dtype)) * lengths / reach
+    smooth = ratio(smooth, jnp.abs(smooth).max())
+    return _Settled(found, response, unique), strain, reach, smooth
 
 
 def _resample(
@@ -229,30 +236,35 @@ def _resample(
     found: Solution,
     before: Array,
     scouts: Array,
+    smooth: Array,
     reach: Array,
 ) -> tuple[Solution, Array]:
     """Each piece's point moved toward x, and scouts about x in the slots that are left.
 
-    A point that has left its piece on the way is kept beside the new one, and marked.
+    A point that has left its piece on the way is kept beside the new one, and marked. Opposite cuts
+    can prove a stop without a kink that lies between them, so two more scouts go both ways along
+    the direction that seems `smooth`.
     """
     old, x = _heaviest(found, len(scouts)), found.x[None]
     radius = problem.eps**0.5 / 30
     if calculus.curves:
         radius = _CLOSER * dot(old.weights, jnp.abs((old.points - x) / reach[None]).max(1)) / 2
     # x is no surer than its last move, and the scouts must surround the minimizer.
-    scouts *= jnp.maximum(radius, jnp.abs((found.x - before) / reach).max() / _CLOSER) * reach[None]
+    radii = jnp.maximum(radius, jnp.abs((found.x - before) / reach).max() / _CLOSER) * reach[None]
+    scouts, pair = radii * scouts, x + radii * jnp.stack([smooth, -smooth])
     moved = x + jnp.where(old.near[:, None], _CLOSER * (old.points - x), scouts[::-1])
     opposite = x - scouts[::-1]
     if problem.box is not None:
         lower, upper = problem.box.lower[None], problem.box.upper[None]
-        moved, opposite = jnp.clip(moved, lower, upper), jnp.clip(opposite, lower, upper)
+        moved, opposite, pair = (jnp.clip(a, lower, upper) for a in (moved, opposite, pair))
     _, slopes, back = calculus.each(calculus.expand, moved, old.points - moved)
     slack = jnp.abs(back * reach[None]).max(1)[:, None] / reach[None] / 8
     same = jax.vmap(agree, (None, 0, 0, 0))(problem, slopes + back, old.slopes, slack)
     kept = old.near & ~same
+    weights = jnp.append(jnp.where(same, old.weights, 0), jnp.where(same, 0, old.weights))
     samples = found._replace(
-        points=jnp.concatenate([moved, jnp.where(kept[:, None], old.points, opposite)]),
-        weights=jnp.append(jnp.where(same, old.weights, 0), jnp.where(same, 0, old.weights)),
+        points=jnp.concatenate([moved, jnp.where(kept[:, None], old.points, opposite), pair]),
+        weights=jnp.pad(weights, (0, len(pair))),
         near=jnp.ones_like(found.near),
     )
-    return samples, jnp.append(jnp.zeros_like(kept), kept)
+    return samples, jnp.pad(kept, (len(kept), len(pair)))

@@ -16,7 +16,7 @@ from .._methods.parts.base import Report
 from .._oracle.objective import Objective
 from .._result import Result, arranged
 from .._status import Status
-from . import central, cuts, newton, terms
+from . import central, cuts, handover, newton, terms
 from .calculus import Calculus, Tangents, zero_tangent
 from .change import Change
 from .guards import first_order_only, vouched
@@ -69,11 +69,13 @@ def _refusal(objective: Objective, problem: Problem, report: Report) -> str | No
     return None
 
 
-def _source(report: Report) -> Callable[..., Tangents]:
+def _source(objective: Objective, problem: Problem, data: list[Any], report: Report) -> Callable[..., Tangents]:
     """What computes the tangents of x and of the value for the method that made this report."""
     if report.bundle is not None and report.bundle.terms is not None:
         return terms.tangents
-    return cuts.tangents if report.smoothing is None else newton.tangents
+    if report.smoothing is not None:
+        return newton.tangents
+    return handover.tangents if handover.suits(objective, problem, data) else cuts.tangents
 
 
 def _tangent(
@@ -94,7 +96,7 @@ def _tangent(
         own = report.speaks_for(problem, result.fun)
         status = jnp.where(own, result.status, int(Status.PRECISION_LIMIT))
         end = dataclasses.replace(result, status=status)
-        found = _source(report)(calculus(), problem, end, report, change)
+        found = _source(objective, problem, data, report)(calculus(), problem, end, report, change)
     d_x, d_value, x, trusted, d_prices = found
     d_aux = None
     if result.aux is not None:

@@ -1,0 +1,75 @@
+"""The end of a bundle as a start for the rule of the method of multipliers.
+
+No finite number of cuts shows the tip of a norm or a repeated eigenvalue, and in single precision
+their values are too coarse to show every kink. Where the code of `fun` shows them all, the weighted
+cuts give each kink a multiplier, and that rule takes over.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._core.arrays import dot
+from .._core.problem import Problem
+from .._kinks.composite import Composite, Source
+from .._kinks.graph import Unreadable
+from .._kinks.smoothed import entries, is_entry
+from .._methods.parts.base import Report
+from .._newton import duals
+from .._newton import face as faces
+from .._newton.smoothing import Smoothing, sites
+from .._oracle.objective import Objective
+from .._result import Result
+from . import newton
+from .calculus import Calculus, Tangents
+from .change import Change
+from .linearized import DENSE
+
+# The widths as a share of the kinks' spread: well above the error of x, which they would magnify.
+_WIDTH = 0.03
+# With more arrays of kinks than this, the rule would take minutes to compile.
+_MOST_KINKS = 16
+
+
+def suits(objective: Objective, problem: Problem, data: list[Any]) -> bool:
+    """Tell whether `fun` is small, hides no kink, and has some that cuts would not settle."""
+    if objective.supplied or objective.terms or problem.size > DENSE:
+        return False
+    source = Source(objective.traced)
+    try:
+        reading = source.reading
+        if reading.hidden or not 0 < reading.kinks <= _MOST_KINKS:
+            return False
+        records = entries(jax.eval_shape(lambda: Composite(source, data)(problem.x0, None)[1]))
+    except Unreadable:
+        return False
+    roots = (s.kinked and s.node.name in ("sqrt", "pow", "hypot") for s in reading.all_steps())
+    spectra = (record.spectral is not None for record in records)
+    return problem.eps > float(jnp.finfo(jnp.float64).eps) or any(roots) or any(spectra)
+
+
+def tangents(
+    calculus: Calculus, problem: Problem, result: Result, report: Report, change: Change
+) -> Tangents:
+    bundle, x = report.bundle, problem.layout.flatten(result.x)
+    assert bundle is not None
+    composite = Composite(Source(calculus.program), calculus.data, report.penalty)
+
+    def subgradients(y: Array) -> list[Any]:
+        return jax.tree.map(lambda record: record.multiplier, composite(y, None)[1], is_leaf=is_entry)
+
+    def mean(stack: Array) -> Array:
+        weights = bundle.weights.astype(stack.dtype)
+        return dot(weights, stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
+
+    # A cut without weight may lie where the function overflows.
+    points = jnp.where(bundle.weights[:, None] > 0, bundle.cuts.point, x[None])
+    multipliers = jax.tree.map(mean, calculus.each(subgradients, points))
+    # At x all kinks may be met, so that only x0 shows their scale.
+    widths = _WIDTH * jnp.maximum(*(duals.start(composite, y).widths for y in (x, problem.x0)))
+    slope = jax.grad(lambda y: composite(y, sites(multipliers, widths))[0])(x)
+    face = faces.find(problem, x, slope, jnp.ones_like(x), problem.eps**0.5 * jnp.abs(x).max())
+    report = report._replace(smoothing=Smoothing(x, multipliers, widths, face))
+    return newton.tangents(calculus, problem, result, report, change)

@@ -18,11 +18,12 @@ from .._kinks.graph import Unreadable
 from .._kinks.smoothed import entries, is_entry
 from .._methods.parts.base import Report
 from .._newton import duals
-from .._newton import face as faces
+from .._newton.face import Face
 from .._newton.smoothing import Smoothing, sites
 from .._oracle.objective import Objective
 from .._result import Result
 from . import newton
+from . import solution as solutions
 from .calculus import Calculus, Tangents
 from .change import Change
 from .linearized import DENSE
@@ -70,6 +71,23 @@ def tangents(
     # At x all kinks may be met, so that only x0 shows their scale.
     widths = _WIDTH * jnp.maximum(*(duals.start(composite, y).widths for y in (x, problem.x0)))
     slope = jax.grad(lambda y: composite(y, sites(multipliers, widths))[0])(x)
-    face = faces.find(problem, x, slope, jnp.ones_like(x), problem.eps**0.5 * jnp.abs(x).max())
+    face = _face(problem, report, x, slope)
     report = report._replace(smoothing=Smoothing(x, multipliers, widths, face))
     return newton.tangents(calculus, problem, result, report, change)
+
+
+def _face(problem: Problem, report: Report, x: Array, slope: Array) -> Face:
+    """Return the bounds and rows that have multipliers in the bundle, under this slope."""
+    prices, count = solutions.multipliers(problem, report), 0
+    slack = -solutions.excess(problem, x)
+    if problem.rows is not None:
+        count = len(problem.rows.limits)
+        slope += dot(prices[:count], problem.rows.normals)
+    fixed, room = jnp.zeros_like(x, bool), jnp.full_like(x, jnp.inf)
+    if problem.box is not None:
+        (up, down), (below, above) = jnp.split(prices[count:], 2), jnp.split(slack[count:], 2)
+        room = jnp.where(up > down, below, above)
+        # What is left of the slope of a free variable is only the error of the multipliers.
+        fixed = (up != down) & (room <= problem.eps**0.25 * jnp.abs(x).max())
+        slope = jnp.where(fixed, up - down, slope)
+    return Face(slope, room, fixed, prices[:count], slack[:count])

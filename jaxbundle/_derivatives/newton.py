@@ -12,7 +12,7 @@ from .._core.arrays import dot, select
 from .._core.problem import Problem
 from .._kinks.composite import Composite, Source
 from .._kinks.smoothed import entries, is_entry
-from .._methods.parts.base import Report
+from .._methods.parts.base import Report, alike
 from .._newton.smoothing import Smoothing, sites
 from .._result import Result
 from . import linearized, polish
@@ -28,9 +28,8 @@ def tangents(
 ) -> Tangents:
     smoothing, source = report.smoothing, Source(calculus.program)
     assert smoothing is not None
-    multipliers, unravel = ravel_pytree(
-        _completed(Composite(source, calculus.data, report.penalty), smoothing)
-    )
+    composite = Composite(source, calculus.data, report.penalty)
+    multipliers, unravel = ravel_pytree(_completed(composite, smoothing))
     face = smoothing.face
     held = face.multipliers > 0
     if problem.rows is not None:  # an equality holds even where its multiplier is 0
@@ -40,9 +39,9 @@ def tangents(
 
     def smoothed(data: list[Any], x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return G, P and the value."""
-        composite = Composite(source, data, report.penalty)
+        moved = Composite(source, data, report.penalty)
         at = sites(unravel(multipliers), smoothing.widths)
-        (value, records), slope = jax.value_and_grad(composite, has_aux=True)(x, at)
+        (value, records), slope = jax.value_and_grad(moved, has_aux=True)(x, at)
         found = jax.tree.map(lambda record: record.multiplier, records, is_leaf=is_entry)
         return slope, ravel_pytree(found)[0], value
 
@@ -71,6 +70,8 @@ def tangents(
 
     def refined(causes: list[Array]) -> tuple[Array, Array, Array]:
         at, settled = one_by_one(lambda: polish.polished(problem, conditions, rough))
+        # Without convexity the steps could end at another stationary point.
+        settled &= alike(problem, composite(at.x, None)[0], result.fun)
         at = select(settled, at, rough)
         forcing, d_value = changes(at, causes)
         d_x = linearized.response(problem, conditions, at, forcing)

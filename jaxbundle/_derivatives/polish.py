@@ -54,7 +54,9 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         # A kink that x cannot keep, or whose weight is tiny, leaves once its multiplier is extreme.
         stretch = _STRETCH ** last.number.astype(rounding.dtype)
         stretch = jnp.where(jnp.abs(step.unmet).max(initial=0) > rounding, stretch, 0)
-        multipliers = at.multipliers + step.multipliers + stretch * step.unmet
+        # The length of a flat step means nothing, and nor does what it predicts.
+        d_l = jnp.where(step.flat, 0, step.multipliers + stretch * step.unmet)
+        multipliers = at.multipliers + d_l
 
         def slope_at(share: Array) -> Array:
             return dot(conditions(at.x + share * step.x, multipliers)[0], step.within)
@@ -82,14 +84,21 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
     return end.at, end.met | (end.rests >= _RESTS)
 
 
+def _hair(problem: Problem, x: Array) -> Array:
+    """Return the distance within which x counts as on a bound."""
+    return problem.eps**0.75 * jnp.abs(x).max()
+
+
 def _reach(problem: Problem, at: Solution, step: Array) -> Array:
-    """Return the share of a step, at most 1, that leads to the first bound or row in its way."""
-    rates = [jnp.ones_like(step[:1])]
+    """Return the share of a step, at most 1, that just crosses the first bound or row."""
+    rates, beyond = [jnp.ones_like(step[:1])], 2 * _hair(problem, at.x)
     if problem.box is not None:
         room = jnp.where(step < 0, at.x - problem.box.lower, problem.box.upper - at.x)
-        rates.append(jnp.where(at.face.fixed, 0, ratio(jnp.abs(step), room)))
+        rates.append(jnp.where(at.face.fixed, 0, ratio(jnp.abs(step), room + beyond)))
     if problem.rows is not None:
-        rates.append(jnp.where(at.held, 0, ratio(dot(problem.rows.normals, step), at.face.slack)))
+        normals = problem.rows.normals
+        room = jnp.maximum(at.face.slack, 0) + beyond * jnp.abs(normals).sum(1)
+        rates.append(jnp.where(at.held, 0, ratio(dot(normals, step), room)))
     return 1 / jnp.concatenate(rates).max()
 
 
@@ -112,7 +121,7 @@ def _search(slope_at: Callable[[Array], Array], whole: Array) -> Array:
 
 def _held(problem: Problem, last: Solution, x: Array, slope: Array) -> tuple[Face, Array]:
     """Return the face and the held rows after a step to x: those that it crossed, or that press."""
-    inside, near = trial.clip(problem, x), problem.eps**0.75 * jnp.abs(x).max()
+    inside, near = trial.clip(problem, x), _hair(problem, x)
     face = faces.find(problem, inside, slope, jnp.ones_like(x), near, last.held)
     crossed = jnp.abs(x - inside) > near
     face = face._replace(fixed=face.fixed | crossed, room=jnp.where(crossed, 0, face.room))

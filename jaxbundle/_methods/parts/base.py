@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._core import sharding
 from ..._core.arrays import blank
-from ..._core.problem import Answer, Minorant, Prices, Problem
+from ..._core.problem import Answer, Minorant, Prices, Problem, default_tol
 from ..._core.stored import stored
 from ..._core.variables import Layout
 from ..._model.bundle import Bundle
@@ -52,8 +52,7 @@ class Report(NamedTuple):
         """Whether the method ended at this value. Under a penalty the best may lie elsewhere."""
         if self.penalty is None or self.minorant is None:
             return jnp.asarray(True)
-        end = self.minorant.value
-        return value.astype(end.dtype) >= end - _APART * problem.tol * (1 + jnp.abs(end))
+        return alike(problem, self.minorant.value, value)
 
 
 class Manner(NamedTuple):
@@ -132,6 +131,12 @@ class Method(abc.ABC, Generic[State]):
 
     def _report(self, problem: Problem, state: State) -> Report:
         return Report()
+
+
+def alike(problem: Problem, value: Array, other: Array) -> Array:
+    """Whether two values may be those of one local minimum."""
+    gap = jnp.abs(value - other.astype(value.dtype))
+    return gap <= _APART * jnp.maximum(problem.tol, default_tol(problem.eps)) * (1 + jnp.abs(value))
 
 
 def overtaken(

@@ -29,7 +29,7 @@ from .change import Change
 from .linearized import DENSE
 
 # The widths as a share of the kinks' spread: well above the error of x, which they would magnify.
-_WIDTH = 0.03
+_WIDTH = 0.01
 # With more arrays of kinks than this, the rule would take minutes to compile.
 _MOST_KINKS = 16
 
@@ -57,9 +57,13 @@ def tangents(
     bundle, x = report.bundle, problem.layout.flatten(result.x)
     assert bundle is not None
     composite = Composite(Source(calculus.program), calculus.data, report.penalty)
+    # At x all kinks may be met, so that only x0 shows their scale.
+    here, first = (duals.start(composite, y) for y in (x, problem.x0))
+    widths = _WIDTH * jnp.maximum(here.widths, first.widths)
 
     def subgradients(y: Array) -> list[Any]:
-        return jax.tree.map(lambda record: record.multiplier, composite(y, None)[1], is_leaf=is_entry)
+        records = composite(y, sites(here.multipliers, problem.eps * widths))[1]
+        return jax.tree.map(lambda record: record.multiplier, records, is_leaf=is_entry)
 
     def mean(stack: Array) -> Array:
         weights = bundle.weights.astype(stack.dtype)
@@ -68,8 +72,6 @@ def tangents(
     # A cut without weight may lie where the function overflows.
     points = jnp.where(bundle.weights[:, None] > 0, bundle.cuts.point, x[None])
     multipliers = jax.tree.map(mean, calculus.each(subgradients, points))
-    # At x all kinks may be met, so that only x0 shows their scale.
-    widths = _WIDTH * jnp.maximum(*(duals.start(composite, y).widths for y in (x, problem.x0)))
     slope = jax.grad(lambda y: composite(y, sites(multipliers, widths))[0])(x)
     face = _face(problem, report, x, slope)
     report = report._replace(smoothing=Smoothing(x, multipliers, widths, face))

@@ -36,6 +36,10 @@ _INNER, _OUTER = 0.8, 0.55
 _FAILED = 0.35
 # The outer matrix has eigenvalues up to 1. Below eps to this power they are the inner one's error.
 _NULL = 0.4
+# A step that leaves more than this share of the forces has not solved its system.
+_LEFT = 0.1
+# The margin on an estimate of rounding.
+_ROUNDINGS = 4
 
 
 class Solution(NamedTuple):
@@ -63,7 +67,7 @@ class Step(NamedTuple):
     within: Array  # its part that lies within the face
     multipliers: Array
     unmet: Array  # what is left of P - l, since no move of x can remove it
-    flat: Array  # whether it mostly follows directions along which H is 0
+    flat: Array  # whether it follows directions in which H is not positive, and so solves nothing
     rounding: Array  # the most that the rounding of x changes P
 
 
@@ -99,11 +103,13 @@ def newton_step(problem: Problem, conditions: Conditions, at: Solution, forcing:
         lambda b: system.solve(b, otherwise=system.rough),
         lambda matrix, b: _least_squares(matrix, b, problem.eps)[:2],
     )
-    jitter = system.by_x(problem.eps * at.x * systems.signs(counter(), at.x))[1]
-    bent = system.by_x(d_x)[0]
-    left = forcing.slope + system.by_x(system.forced)[0] + system.by_l(d_l)[0] + bent
-    flat = -dot(d_x, left) > dot(d_x, bent)
-    return Step(system.forced + d_x, d_x, d_l, unmet, flat, jnp.abs(jitter).max(initial=0))
+    pushes = forcing.slope, system.by_x(system.forced)[0], system.by_l(d_l)[0]
+    left = norm(system.project(sum(pushes, system.by_x(d_x)[0])))
+    jitter = _ROUNDINGS * problem.eps * at.x * systems.signs(counter(), at.x)
+    shaken, rounding = system.by_x(jitter)
+    noise = norm(shaken) + _ROUNDINGS * problem.eps * norm(system.by_l(at.multipliers)[0])
+    flat = left > _LEFT * sum(norm(system.project(push)) for push in pushes) + noise
+    return Step(system.forced + d_x, d_x, d_l, unmet, flat, jnp.abs(rounding).max(initial=0))
 
 
 class _System:
@@ -117,12 +123,12 @@ class _System:
         self.by_x = _linearized(lambda x: conditions(x, multipliers), x)
         self.by_l = _linearized(lambda p: conditions(x, p), multipliers)
         along, self.forced = _face(problem, indicator(~face.fixed, x), held, forcing)
-        self._project = along(lambda v: v)
+        self.project = along(lambda v: v)
         self.rough = _preconditioner(lambda v: self.by_x(v)[0], along, at, problem.eps)
 
     def solve(self, b: Array, otherwise: Linear) -> Array:
         """Apply H^-1 within the face by conjugate gradients, or `otherwise` if they fail."""
-        project, rough, scale = self._project, self.rough, norm(b)
+        project, rough, scale = self.project, self.rough, norm(b)
 
         def product(v: Array) -> Array:
             # What the constraints take up would drown the rest of the residual in its rounding.

@@ -22,8 +22,6 @@ from .linearized import Conditions, Forcing, Solution, newton_step
 MET = 0.6
 # The most steps. One or two do, unless the solve was far from its end or a kink is undecided.
 _ROUNDS = 10
-# The margin on the estimate of the multipliers' rounding.
-_ROUNDINGS = 4
 # Multipliers that x does not respond to move this many times further in each round.
 _STRETCH = 4
 # After this many steps that leave x in place, the kinks that still change are too near to tell.
@@ -36,6 +34,7 @@ class _Round(NamedTuple):
     at: Solution
     found: Array  # P there
     met: Array  # whether the conditions hold
+    length: Array  # of the last step
     rests: Array  # the steps in a row that left x in place
     number: Array
 
@@ -50,7 +49,7 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         to_bounds = jnp.where(face.fixed, -jnp.sign(face.residual) * face.room, 0)
         forcing = Forcing(face.residual, last.found - at.multipliers, face.slack, to_bounds)
         step = newton_step(problem, conditions, at, forcing)
-        rounding = jnp.maximum(_ROUNDINGS * step.rounding, problem.eps**0.5)
+        rounding = jnp.maximum(step.rounding, problem.eps**0.5)
         # A kink that x cannot keep, or whose weight is tiny, leaves once its multiplier is extreme.
         stretch = _STRETCH ** last.number.astype(rounding.dtype)
         stretch = jnp.where(jnp.abs(step.unmet).max(initial=0) > rounding, stretch, 0)
@@ -68,15 +67,18 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         new = Solution(trial.clip(problem, x), multipliers, *_held(problem, at, x, slope))
         same = (new.face.fixed == face.fixed).all() & (new.held == at.held).all()
         missed = jnp.abs(found - multipliers).max(initial=0) + 0 * norm(x)
-        rests = jnp.abs(step.x).max() <= near * jnp.abs(x).max()
-        met = same & (missed <= rounding) & (rests | ((share == 1) & ~step.flat))
-        return _Round(new, found, met, jnp.where(rests, last.rests + 1, 0), last.number + 1)
+        length = jnp.abs(step.x).max()
+        rests = ~step.flat & (length <= near * jnp.abs(x).max())
+        # Where x is 0, only the end of their shrinking shows that the steps are rounding.
+        spent = ~step.flat & (share == 1) & (2 * length >= last.length)
+        met = same & (missed <= rounding) & (rests | spent)
+        return _Round(new, found, met, length, jnp.where(rests, last.rests + 1, 0), last.number + 1)
 
     def unfinished(last: _Round) -> Array:
         return ~last.met & jnp.isfinite(last.at.x).all() & (last.number < _ROUNDS)
 
     found = conditions(start.x, start.multipliers)[1]
-    first = _Round(start, found, jnp.asarray(False), counter(), counter())
+    first = _Round(start, found, jnp.asarray(False), jnp.full_like(start.x[0], jnp.inf), counter(), counter())
     axes = sharding.varying((first, problem))
     end = lax.while_loop(
         unfinished, lambda last: sharding.vary(improve(last), axes), sharding.vary(first, axes)

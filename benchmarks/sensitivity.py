@@ -4,6 +4,7 @@ An instance is (A, y, c): observations of some features, 30 of 5 unless said, th
 positive number that weighs the penalty or sizes the box.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -111,11 +112,11 @@ class Family(NamedTuple):
     shape: tuple[int, int] = (30, 5)
     step: float = 1e-6  # of the differences
 
-    def solve(self, A: Array, y: Array, c: Array) -> tuple[Array, Array]:
+    def solve(self, A: Array, y: Array, c: Array, method: Any = None) -> tuple[Array, Array]:
         """The value and the minimizer, by jaxbundle."""
         bounds = (-c / 2, c) if self.bounded else None
         x0 = jnp.zeros(A.shape[1], A.dtype)
-        result = jb.minimize(self.loss, x0, (A, y, c), convex=True, bounds=bounds)
+        result = jb.minimize(self.loss, x0, (A, y, c), method=method, convex=True, bounds=bounds)
         return result.fun, result.x
 
 
@@ -159,9 +160,12 @@ def differences(family: Family, data: Data, change: Data) -> list[np.ndarray]:
     return [(a - b) / (2 * step) for a, b in zip(solved(step), solved(-step), strict=True)]
 
 
-def derivatives(family: Family, data: Data, change: Data, dtype: str) -> tuple[Array, Array]:
+def derivatives(
+    family: Family, data: Data, change: Data, dtype: str, method: Any = None
+) -> tuple[Array, Array]:
+    solve = functools.partial(family.solve, method=method)
     data, change = jax.tree.map(lambda a: a.astype(dtype), (data, change))
-    return jax.jit(lambda *both: jax.jvp(jax.vmap(family.solve), *both)[1])(data, change)
+    return jax.jit(lambda *both: jax.jvp(jax.vmap(solve), *both)[1])(data, change)
 
 
 def errors(found: Any, wanted: Any) -> np.ndarray:

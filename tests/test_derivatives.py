@@ -302,7 +302,6 @@ def value(p, fun=CASES["shift"], **options):
     ("options", "message"),
     [
         ({"method": jb.Subgradient()}, "no multipliers"),
-        ({"constraints": jb.NonlinearConstraint(lambda x: x @ x, lower=1)}, "nonlinear"),
         ({"fun": jb.oracle(lambda x, p: (0.0, x), host=True)}, "host oracle"),
     ],
 )

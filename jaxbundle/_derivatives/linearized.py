@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core import sharding
-from .._core.arrays import counter, dot, indicator, norm, ratio, select
+from .._core.arrays import counter, dot, indicator, norm, ratio
 from .._core.problem import Problem
 from .._newton import step, systems
 from .._newton.conjugate import conjugate_gradients

@@ -78,7 +78,9 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         return ~last.met & jnp.isfinite(last.at.x).all() & (last.number < _ROUNDS)
 
     found = conditions(start.x, start.multipliers)[1]
-    first = _Round(start, found, jnp.asarray(False), jnp.full_like(start.x[0], jnp.inf), counter(), counter())
+    first = _Round(
+        start, found, jnp.asarray(False), jnp.full_like(start.x[0], jnp.inf), counter(), counter()
+    )
     axes = sharding.varying((first, problem))
     end = lax.while_loop(
         unfinished, lambda last: sharding.vary(improve(last), axes), sharding.vary(first, axes)

@@ -69,7 +69,9 @@ def _refusal(objective: Objective, problem: Problem, report: Report) -> str | No
     return None
 
 
-def _source(objective: Objective, problem: Problem, data: list[Any], report: Report) -> Callable[..., Tangents]:
+def _source(
+    objective: Objective, problem: Problem, data: list[Any], report: Report
+) -> Callable[..., Tangents]:
     """What computes the tangents of x and of the value for the method that made this report."""
     if report.bundle is not None and report.bundle.terms is not None:
         return terms.tangents

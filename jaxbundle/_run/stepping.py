@@ -98,7 +98,13 @@ def posed(plan: Plan, inputs: Inputs, plain: bool = False) -> Problem:
     return _once(pose, (bare,), plain, inputs._replace(functions={}))
 
 
-def _once(fun: Callable[..., Any], static: tuple[Hashable, ...], plain: bool, *args: Any, keep: bool = True) -> Any:
+def _once(
+    fun: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    plain: bool,
+    *args: Any,
+    keep: bool = True,
+) -> Any:
     """`fun(*static, *args)`, for a function that a solve calls once."""
     args = _held(args, plain)
     shapes = _shapes(jax.tree.leaves(args)) if plain else None

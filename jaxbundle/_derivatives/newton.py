@@ -29,21 +29,21 @@ def tangents(
     smoothing, source = report.smoothing, Source(calculus.program)
     assert smoothing is not None
     composite = Composite(source, calculus.data, report.penalty)
-    multipliers, unravel = ravel_pytree(_completed(composite, smoothing))
+    flat, unravel = ravel_pytree(_completed(composite, smoothing))
     face = smoothing.face
     held = face.multipliers > 0
     if problem.rows is not None:  # an equality holds even where its multiplier is 0
         sizes = dot(jnp.abs(problem.rows.normals), jnp.abs(smoothing.point))
         held |= face.slack <= problem.eps**polish.MET * sizes
-    rough = Solution(smoothing.point, multipliers, face, held)
+    rough = Solution(smoothing.point, flat.astype(smoothing.point.dtype), face, held)
 
     def smoothed(data: list[Any], x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """Return G, P and the value."""
         moved = Composite(source, data, report.penalty)
-        at = sites(unravel(multipliers), smoothing.widths)
+        at = sites(unravel(multipliers.astype(flat.dtype)), smoothing.widths)
         (value, records), slope = jax.value_and_grad(moved, has_aux=True)(x, at)
         found = jax.tree.map(lambda record: record.multiplier, records, is_leaf=is_entry)
-        return slope, ravel_pytree(found)[0], value
+        return slope, ravel_pytree(found)[0].astype(x.dtype), value
 
     def conditions(x: Array, multipliers: Array) -> tuple[Array, Array]:
         return smoothed(calculus.data, x, multipliers)[:2]
@@ -109,4 +109,4 @@ def _completed(composite: Composite, smoothing: Smoothing) -> list[Any]:
 
     weights = jax.grad(value)([jnp.zeros_like(record.gap) for record in exact])
     subgradients = [record.multiplier for record in exact]
-    return structure.unflatten(map(completed, given, subgradients, weights))
+    return jax.tree.unflatten(structure, map(completed, given, subgradients, weights))

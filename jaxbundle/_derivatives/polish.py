@@ -118,7 +118,7 @@ def _search(slope_at: Callable[[Array], Array], whole: Array) -> Array:
         low, high = jnp.where(past, low, share), jnp.where(past, share, high)
         return jnp.where(done, share, (low + high) / 2), low, high, done, count + 1
 
-    start = whole, 0 * whole, whole, ~(first < 0), counter()
+    start: tuple[Array, ...] = whole, 0 * whole, whole, ~(first < 0), counter()
     start = sharding.vary(start, sharding.varying(first))
     return lax.while_loop(lambda carry: ~carry[3] & (carry[4] < _HALVINGS), halve, start)[0]
 

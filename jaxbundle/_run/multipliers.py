@@ -67,7 +67,7 @@ def under_penalty(
     problem: Problem,
     data: list[Any],
     report: Report,
-    end: tuple[Multipliers, Array, Array],
+    end: tuple[Any, Array, Array],
 ) -> Multipliers:
     """Fill in those of the nonlinear constraints. `end` has the result's, its status and its value.
 
@@ -75,6 +75,7 @@ def under_penalty(
     times the share that the gap has in the violation's subgradient.
     """
     (found, status, value), program = end, objective.traced
+    assert report.penalty is not None
     with sharding.on_mesh(problem, data):
         gaps = program.structure.unflatten([var.aval for var in program.jaxpr.outvars])["gaps"]
         sizes = [1, *(math.prod(gap.shape) for gap in jax.tree.leaves(gaps))]
@@ -91,7 +92,7 @@ def under_penalty(
         prices = jnp.where(known, report.penalty * shares.astype(problem.x0.dtype), jnp.nan)
         parts = iter(lax.split(prices, sizes)[1:])
         sides = jax.tree.map(lambda gap: next(parts).reshape(gap.shape), gaps)
-        own = [(0 if up is None else up) - (0 if low is None else low) for low, up in sides]
+        own = [-low if up is None else up if low is None else up - low for low, up in sides]
         return found._replace(constraints=(*found.constraints[: -len(own)], *own))
 
 

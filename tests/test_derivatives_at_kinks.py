@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbundle as jb
-from benchmarks import sensitivity
+from benchmarks import constrained_derivatives, sensitivity
 
 NEWTON, BUNDLE = jb.SemismoothNewton(), jb.ProximalBundle()
 # In single precision a bundle hands over to the other method's rule, and in double it does not.
@@ -117,3 +117,10 @@ def test_the_weight_of_total_variation_in_single_precision():
         slopes = jax.jit(jax.vmap(jax.grad(error)))(np.geomspace(0.02, 0.5, 8)[3:6], images[3:6])
     # By differences of projected gradient steps on the dual.
     assert_allclose(slopes, [-70.919, -13.956, 5.249], rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_long_chain_of_rows_in_single_precision():
+    kind = constrained_derivatives.KINDS["rising"]
+    with jax.enable_x64(False):
+        assert np.max([*constrained_derivatives.errors(kind, NEWTON, 4)]) < 1e-3

@@ -38,6 +38,8 @@ _FAILED = 0.35
 _NULL = 0.4
 # A step that leaves more than this share of the forces has not solved its system.
 _LEFT = 0.1
+# Moves onto the rows, each of which works off the error of the one before.
+_MOVES = 4
 # The margin on an estimate of rounding.
 _ROUNDINGS = 4
 
@@ -123,7 +125,9 @@ class _System:
         self.by_x = _linearized(lambda x: conditions(x, multipliers), x)
         self.by_l = _linearized(lambda p: conditions(x, p), multipliers)
         along, self.forced = _face(problem, indicator(~face.fixed, x), held, forcing)
-        self.project = along(lambda v: v)
+        once = along(lambda v: v)
+        # The ridge that allows for redundant rows leaves some of a long chain's normals behind.
+        self.project = once if problem.rows is None else lambda v: once(once(v))
         self.rough = _preconditioner(lambda v: self.by_x(v)[0], along, at, problem.eps)
 
     def solve(self, b: Array, otherwise: Linear) -> Array:
@@ -187,9 +191,9 @@ def _face(
         return masked, forcing.fixed
     normals = problem.rows.normals
     move = step.within_rows(lambda v: free * v, normals, held).move
-    forced = forcing.fixed + move(forcing.limits - dot(normals, forcing.fixed))
-    # A second move works off the rounding of the first.
-    forced += move(forcing.limits - dot(normals, forced))
+    forced = forcing.fixed
+    for _ in range(_MOVES):
+        forced += move(forcing.limits - dot(normals, forced))
     return lambda inverse: step.within_rows(masked(inverse), normals, held).inverse, forced
 
 

@@ -22,6 +22,8 @@ from .linearized import Conditions, Forcing, Solution, newton_step
 MET = 0.6
 # The most steps. One or two do, unless the solve was far from its end or a kink is undecided.
 _ROUNDS = 10
+# Multipliers are of size 1, and may miss their conditions by this much beyond their rounding.
+_MISSED = 1e-8
 # Multipliers that x does not respond to move this many times further in each round.
 _STRETCH = 4
 # After this many steps that leave x in place, the kinks that still change are too near to tell.
@@ -49,7 +51,7 @@ def polished(problem: Problem, conditions: Conditions, start: Solution) -> tuple
         to_bounds = jnp.where(face.fixed, -jnp.sign(face.residual) * face.room, 0)
         forcing = Forcing(face.residual, last.found - at.multipliers, face.slack, to_bounds)
         step = newton_step(problem, conditions, at, forcing)
-        rounding = jnp.maximum(step.rounding, problem.eps**0.5)
+        rounding = jnp.maximum(step.rounding, problem.eps**0.75 + _MISSED)
         # A kink that x cannot keep, or whose weight is tiny, leaves once its multiplier is extreme.
         stretch = _STRETCH ** last.number.astype(rounding.dtype)
         stretch = jnp.where(jnp.abs(step.unmet).max(initial=0) > rounding, stretch, 0)

@@ -84,7 +84,8 @@ def test_a_bundle_at_the_very_tip_of_a_cone():
     def fun(x, y):
         return ((x - y) ** 2).sum() / 2 + jnp.linalg.norm(x, axis=1).sum()
 
-    y = np.array([[2, 2, 1], [3, 6, 3]]) / 3
+    y = np.array([[0.446, 0.447, 0.775], [1, 2, 1]])
+    y[0] /= np.linalg.norm(y[0])
     slopes, _ = tangents(fun, BUNDLE, "float64", 0 * y, (y,), (y,))
     assert (np.abs(slopes[0] / y[0] - 0.5) <= 0.501).all()
     assert_allclose(slopes[1], y[1], atol=1e-4)
@@ -114,9 +115,11 @@ def test_the_weight_of_total_variation_in_single_precision():
         return ((jb.minimize(fun, y, method=NEWTON, convex=True).x - clean) ** 2).sum() / 2
 
     with jax.enable_x64(False):
-        slopes = jax.jit(jax.vmap(jax.grad(error)))(np.geomspace(0.02, 0.5, 8)[3:6], images[3:6])
+        slopes = jax.jit(jax.vmap(jax.grad(error)))(np.geomspace(0.02, 0.5, 8), images)
     # By differences of projected gradient steps on the dual.
-    assert_allclose(slopes, [-70.919, -13.956, 5.249], rtol=1e-2)
+    assert_allclose(
+        slopes, [-276.3, -249.4, -151.3, -70.92, -13.96, 5.249, 12.15, 19.93], rtol=1e-2
+    )
 
 
 @pytest.mark.slow

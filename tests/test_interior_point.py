@@ -351,16 +351,16 @@ def test_float64_inside_float32_in_any_order_of_transformations():
     """These columns defeat a factorization in float32."""
     basis, ys = np.vander(np.linspace(0, 1, 30), 6), np.float32(Y.reshape(2, 30))
 
-    def fit(y, method=None):
+    def fit(y, **options):
         result = jb.minimize(
-            lambda w: jnp.abs(basis @ w - y).sum(), np.zeros(6), convex=True, method=method
+            lambda w: jnp.abs(basis @ w - y).sum(), np.zeros(6), convex=True, **options
         )
         return jnp.where(result.success, result.fun, jnp.nan)
 
     with jax.enable_x64(False):
         alone = np.array([fit(y) for y in ys])
         nested = jax.vmap(jax.jit(lambda ys: lax.map(jax.jit(fit), ys)))(ys[None])[0]
-        single = fit(ys[0], jb.InteriorPoint(dtype="float32"))
+        single = fit(ys[0], method=jb.InteriorPoint(dtype="float32"), tol=1e-4)
     assert nested.dtype == np.float32 and np.isfinite(alone).all()
     assert_allclose(nested, alone, rtol=1e-5)
     assert single == pytest.approx(alone[0], rel=1e-3)

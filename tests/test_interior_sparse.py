@@ -117,6 +117,13 @@ def test_a_sparse_constraint_stays_sparse_beside_a_dense_row():
     assert_allclose(result.multipliers.constraints[1], -2, rtol=1e-5)
 
 
+@pytest.mark.parametrize("coupling", [0.5, 0.6], ids=["convex", "indefinite"])
+def test_a_saddle_is_not_taken_for_the_minimum(coupling):
+    matrix = scipy.sparse.diags_array([coupling, 1, coupling], offsets=[-1, 0, 1], shape=(40, 40))
+    result = jb.minimize(lambda x, P: x @ (P @ x), Y, (matrix,), bounds=(-1, 1), method=SPARSE)
+    assert result.success == (coupling == 0.5)
+
+
 def test_dense_rows_are_eliminated_last():
     spokes, hub = np.arange(1, 900), np.zeros(899, int)
     rows, columns = np.r_[spokes, hub, :900], np.r_[hub, spokes, :900]

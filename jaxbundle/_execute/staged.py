@@ -27,6 +27,8 @@ from .primitives import translate
 _COLD_TRIPS = 2
 # A scan is compiled if it runs more operations than this.
 _COLD_OPERATIONS = 1000
+# A scan of so few trips only saves tracing its body again, and runs like straight code.
+_SHORT = 3
 # XLA's fusion repays its compilation where a third of the arrays, and more than a few, have this
 # many entries.
 _LARGE, _FEW = 12_000, 3
@@ -289,6 +291,7 @@ def _scan(equation: JaxprEqn) -> Code | None:
     length, body = params["length"], _lazily(params["jaxpr"])
     equations = [*compat.equations(params["jaxpr"])]
     few = length * len(equations) <= _COLD_OPERATIONS and not _are_large(equations)
+    few |= length <= _SHORT
     if not length or not (few or length * _work(params["jaxpr"]) > _BETWEEN_SIGNALS):
         return None
     stacks = [

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import counter, dot, ratio, select
+from .._core.arrays import dot, ratio, select
 from .._core.problem import Minorant, Prices, Problem
 from .._core.stored import stored
 from .._model import trial
@@ -25,7 +25,7 @@ _NEAR = 0.1
 # A row holds to this power of eps times its terms, and to at least this many eps.
 _HOLDS, _LEAST = 0.75, 16
 # The duals are corrected at most this often. Each time gains two digits or more.
-_CORRECTIONS = 4
+_CORRECTIONS = 3
 
 
 @stored("point value error minorant prices")
@@ -173,15 +173,12 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
         start = at.gradient + system.bent(end.variables)
         return sum(system.forces(duals, end.prices, at.jacobians), start)
 
-    def corrected(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        end, slope, rounds = carry
+    def corrected(end: Iterate, slope: Array) -> tuple[Iterate, Array]:
         end = _in_cones(system, system.moved(end, system.correction(slope), 1.0, 1.0))
-        return end, slope_at(end), rounds + 1
+        return end, slope_at(end)
 
-    def unbalanced(carry: tuple[Iterate, Array, Array]) -> Array:
-        _, slope, rounds = carry
-        costly = dot(abs(slope), abs(v)) > model.problem.tol * size
-        return (costly | (abs(slope) > rounding).any()) & (rounds < _CORRECTIONS)
+    def if_needed(now: tuple[Iterate, Array], _: None) -> tuple[tuple[Iterate, Array], None]:
+        return lax.cond((abs(now[1]) > rounding).any(), corrected, lambda *same: same, *now), None
 
     end, slope, eps = here, system.residuals.dual, jnp.finfo(v.dtype).eps
     # Where all terms of an entry vanish, it is judged by the slope that would matter to f.
@@ -193,7 +190,7 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
         slope = slope_at(
             end := _in_cones(system, system.moved(here, predicted.direction, share, share))
         )
-    end, slope, _ = lax.while_loop(unbalanced, corrected, (end, slope, counter()))
+    end, slope = lax.scan(if_needed, (end, slope), length=_CORRECTIONS)[0]
     end = end._replace(variables=v + end.variables)
     charge, kept = _charge(system, end, slope, rounding)
     if model.curved:  # There the slope was only that of Newton's model.

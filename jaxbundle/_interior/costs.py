@@ -73,9 +73,8 @@ def weigh(
 
 def _dense(lifted: Lifted, constraints: Constraints) -> tuple[float, tuple[int, int]]:
     """The cost, and the shape of an array that is as large as the few that a step holds."""
-    size, small, found = lifted.size, lifted.size <= jacobians.SMALL, lifted.structure
-    groups = [g for g in lifted.groups if small or not g.picks]
-    inner = [u for picks, values in found.inner.items() if small or not picks for u in values]
+    size, found = lifted.size, lifted.structure
+    groups, inner = [g for g in lifted.groups if not g.picks], found.inner.get(False, ())
     rows = sum((1 if g.kind == "range" else max(g.components, 1)) * lifted.count(g) for g in groups)
     rows += sum(u.aval.size for u in inner) + sum(map(len, constraints.matrices))
     wide = dense.is_wide(size, rows) and not found.coupled

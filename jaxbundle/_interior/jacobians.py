@@ -48,17 +48,25 @@ class Dense(NamedTuple):
 
 
 class Picks(NamedTuple):
-    """A Jacobian with one entry in each row. Without `places` that is on the diagonal."""
+    """A Jacobian with one entry in each row. Without `places` that is on the diagonal.
+
+    The places are indices. For few variables they are a matrix of zeros and ones, since a scatter
+    would split the kernel.
+    """
 
     entries: Array
     places: Array | None
 
     def times(self, v: Array) -> Array:
-        return self.entries * (v[: len(self.entries)] if self.places is None else v[self.places])
+        if self.places is None:
+            return self.entries * v[: len(self.entries)]
+        return self.entries * (v[self.places] if self.places.ndim == 1 else dot(v, self.places))
 
     def back(self, y: Array, size: int) -> Array:
         if self.places is None:
             return lax.pad(self.entries * y, y.dtype.type(0), [(0, size - len(y), 0)])
+        if self.places.ndim == 2:
+            return dot(self.places, self.entries * y)
         return jnp.zeros(size, y.dtype).at[self.places].add(self.entries * y)
 
     def sizes(self, power: int = 1) -> "Picks":
@@ -71,6 +79,7 @@ class Matrix:
     def __init__(self, csr: Any) -> None:
         self.csr, self.rows = csr, np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
         self.pattern = digest([csr.indptr, csr.indices])
+        self.is_semidefinite: bool | None = None  # once that has been asked of a Hessian
         self._forms: dict[tuple[int | None, bool], Any] = {}
 
     def form(self, power: int | None, transposed: bool) -> Any:
@@ -112,11 +121,11 @@ Jacobian = Dense | Picks | Sparse
 def of_function(fun: Callable[[Array], Array], v: Array, picks: bool, sparse: bool) -> Jacobian:
     """The Jacobian of a function's flattened output. Missing data that are masked give zeros."""
     output, linear = jax.linearize(lambda v: fun(v).ravel(), v)
-    if picks and (sparse or len(v) > SMALL):
+    if picks and len(v) > SMALL:
         entries, ranked = jax.vmap(linear)(jnp.stack([jnp.ones_like(v), lax.iota(v.dtype, len(v))]))
         entries = jnp.where(entries == entries, entries, 0)
         return Picks(entries, jnp.floor(ratio(ranked, entries) + 0.5).astype(jnp.int32))
-    if sparse:
+    if sparse and not picks:
         stages, arrays = sparsity.stages(linear, v)
         build = functools.partial(_assembled, stages, len(v))
         return Sparse(Hosted.of(build, _MATRICES, arrays), len(output))
@@ -124,7 +133,8 @@ def of_function(fun: Callable[[Array], Array], v: Array, picks: bool, sparse: bo
         columns = _by_columns(linear, v)
     else:
         columns = _by_columns(lambda y: jax.linear_transpose(linear, v)(y)[0], output).T
-    return Dense(jnp.where(columns == columns, columns, 0))
+    columns = jnp.where(columns == columns, columns, 0)
+    return Picks(columns.sum(0), _powered(columns, 0)) if picks else Dense(columns)
 
 
 def of_matrix(matrix: Array | Entries, v: Array, sparse: bool) -> Jacobian:

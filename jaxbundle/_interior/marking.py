@@ -44,9 +44,11 @@ class Marked(NamedTuple):
 def marked(reading: Reading) -> Marked:
     if hidden := reading.hidden:
         raise obstacles.hidden_kink(hidden[0])
-    tape = _Tape()
+    kinds: list[str] = []
+    in_pieces: list[Node] = []
 
     def run(*inputs: Any) -> list[Any]:
+        tape = _Tape(kinds, in_pieces)  # which holds tracers, and so must not outlive the trace
         return [*tape.evaluate(reading, inputs, False), *tape.arguments, *tape.meetings]
 
     with jax.numpy_rank_promotion("allow"):  # as `vmap` does for the operands of an entropy
@@ -54,8 +56,8 @@ def marked(reading: Reading) -> Marked:
     found = Graph(closed, [value.varies for value in reading.inputs])
     values = [node.outputs[0] for node in found.nodes if is_mark(node)]
     rest = found.outputs[len(reading.outputs) :]
-    marks = [*map(Mark, tape.kinds, values, rest)]
-    return Marked(found, marks, dict(zip(rest[len(marks) :], tape.in_pieces, strict=True)))
+    marks = [*map(Mark, kinds, values, rest)]
+    return Marked(found, marks, dict(zip(rest[len(marks) :], in_pieces, strict=True)))
 
 
 def is_mark(node: Node) -> bool:
@@ -75,12 +77,11 @@ def _must_unroll(loop: Loop) -> bool:
 class _Tape(Kinks):
     """The kinks of `rules`, each exact and marked."""
 
-    def __init__(self) -> None:
+    def __init__(self, kinds: list[str], in_pieces: list[Node]) -> None:
         super().__init__()
-        self.kinds: list[str] = []
+        self.kinds, self.in_pieces = kinds, in_pieces
         self.arguments: list[Array] = []
         self.meetings: list[Array] = []
-        self.in_pieces: list[Node] = []
         self._node: Node | None = None  # that is being rewritten
 
     def evaluate(self, reading: Reading, inputs: Sequence[Any], masked: bool) -> list[Any]:
@@ -142,6 +143,8 @@ class _Tape(Kinks):
         return self._marked("hinge", jnp.maximum(self.finite(z) if of_pair else z, 0), z)
 
     def support(self, set: Set, z: Array) -> Array:
+        if type(set) is Ball and not z.size:  # the norm of an empty group
+            return jnp.zeros(z.shape[1:], z.dtype)
         if type(set) is Ball:
             return self._marked("norm", jnp.sqrt((z * z).sum(0)), z)
         if type(set) is not Simplex:

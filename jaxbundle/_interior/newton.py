@@ -21,7 +21,7 @@ from .._model.gauge import FINE
 from . import dense, equations, sparse
 from .cones import across
 from .equations import Coupling, Equations, Term
-from .jacobians import Dense, Jacobian, Picks
+from .jacobians import Dense, Jacobian, Picks, Sparse
 from .model import Block, Model, sizes, total
 
 # A step goes between these shares of the way to the nearest boundary.
@@ -252,6 +252,8 @@ class System:
         promised = self.model.problem.convex and not self.model.lifted.gaps
         for _, weights, *_ in () if promised else self.smooth:
             found |= (weights < -(jnp.finfo(weights.dtype).eps ** 0.5) * abs(weights).max()).any()
+        if isinstance(self.hessian, Sparse) and not promised:
+            found |= ~sparse.is_semidefinite(self.hessian, self.reach)
         return found
 
     def direction(self, residuals: Residuals, aims: list[Array]) -> Direction:
@@ -287,10 +289,10 @@ class System:
         )
         return Prediction(found, primal, dual, jnp.abs(gap).astype(primal.dtype))
 
-    def corrector(self, predicted: Prediction, least: Array, centring: Array) -> Direction:
+    def corrector(self, predicted: Prediction, least: Array, whole: Array) -> Direction:
         """The direction to a mu that suits the predictor's progress, but is at least `least`.
 
-        The residuals fall in step with mu, unless it is only `centring`. If they fell faster, the
+        Unless it undoes the `whole` residuals, they fall in step with mu. If they fell faster, the
         duals would run away where the rows leave no interior, and the variables where the duals
         have none (Mizuno, Todd and Ye 1995).
         """
@@ -302,7 +304,7 @@ class System:
         for part, s, y in zip(self.parts, slacks, duals, strict=True):
             target = mu * part.cone.unit(s) - trust * part.cone.product(s, y)
             aims.append(part.scaling.quotient(target) - part.scaling.point)
-        share = jnp.where(centring, 1, 1 - ratio(wanted, self.mu))
+        share = jnp.where(whole, 1, 1 - ratio(wanted, self.mu))
         return self.direction(jax.tree.map(lambda a: share * a, self.residuals), aims)
 
     def _shares(self, direction: Direction) -> tuple[Array, Array]:

@@ -61,6 +61,32 @@ def factor(equations: Equations, own: Array) -> Factor:
     return Factor(solve, jnp.asarray(False))
 
 
+def is_semidefinite(hessian: Sparse, like: Array) -> Array:
+    """A factor that pivots would also lead to a saddle, so the Hessian is tested by itself."""
+    return (
+        hessian.matrix.apply(_if_semidefinite, _if_semidefinite, jnp.ones_like(like[:1]), 1)[0] > 0
+    )
+
+
+def _if_semidefinite(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
+    """The vector, or zeros unless the pivots on the diagonal are all positive."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import splu
+
+    if matrix.is_semidefinite is None:
+        diagonal = matrix.csr.diagonal()
+        # The data may have been rounded to float32.
+        ridge = np.finfo(np.float32).eps * (np.diff(matrix.csr.indptr) + 1) * diagonal
+        raised = matrix.csr + diags_array(np.where(diagonal == 0, _REGULARIZATION, ridge))
+        try:
+            found = splu(raised.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+            symmetric = (found.perm_r == found.perm_c).all()
+            matrix.is_semidefinite = bool(symmetric and (found.U.diagonal() > 0).all())
+        except RuntimeError:
+            matrix.is_semidefinite = False
+    return vector * matrix.is_semidefinite
+
+
 class _LU:
     """The factored matrix. The Jacobians of its terms are of the type `Matrix`."""
 

@@ -46,6 +46,7 @@ def may_seek(model: Model) -> bool:
 
 
 def first(model: Model, x0: Array) -> Start:
+    """The start of each attempt. It is computed once, before the loop."""
     origin = jnp.zeros(model.lifted.size, x0.dtype)
     at, columns = model.expand(origin), _equilibrated(model)
     v = _least_squares(model, at, columns)
@@ -54,7 +55,7 @@ def first(model: Model, x0: Array) -> Start:
     v = _variables(model, _defined(model, x0, x) if model.curved else x)
     seeking = jnp.asarray(False)
     if may_seek(model):
-        seeking = ~is_defined(model, v)
+        seeking = ~_is_defined(model, v)
         model = model.without_objective(seeking)
     iterate, variation = around(model, v, units)
     return Start(iterate, Scale(units, variation), seeking)
@@ -68,7 +69,7 @@ def after_seeking(model: Model, now: Start) -> Start:
         there = _variables(model, v[: model.problem.size])
         iterate, variation = around(model, there, units)
         found = Start(iterate, Scale(units, variation), jnp.asarray(False))
-        return select(is_defined(model, there), found, now)
+        return select(_is_defined(model, there), found, now)
 
     return lax.cond(now.seeking, checked, lambda: now)
 
@@ -87,9 +88,9 @@ def _equilibrated(model: Model) -> Array:
     jacobians = [j for j in given if j is not None and not isinstance(j, Picks)]
     ones, curves = jnp.ones_like(bending), indicator(bending > 0, bending)
     lengths = [j.sizes(0).times(ones) for j in jacobians]
-    heights = sum(
-        (j.sizes(0).back(0 * k + 1, size) for j, k in zip(jacobians, lengths, strict=True)), curves
-    )
+    heights = curves
+    for jacobian, length in zip(jacobians, lengths, strict=True):
+        heights += jacobian.sizes(0).back(jnp.ones_like(length), size)
 
     def sweep(squares: Array, _: None) -> tuple[Array, None]:
         sums = bending * ratio(curves.sum(), dot(bending, squares))
@@ -147,11 +148,9 @@ def _importance(block: Block, z: Array) -> Array:
 def _lengths(block: Block, jacobian: Jacobian, units: Array) -> Array:
     """How far each piece moves when each variable moves by its unit, in no particular direction."""
     found = jnp.sqrt(jnp.abs(block.spread(jacobian.sizes(2).times(units**2))))
-    return (
-        jnp.broadcast_to(found.max(0, keepdims=True), found.shape)
-        if not block.cone.is_polyhedral
-        else found
-    )
+    if block.cone.is_polyhedral:
+        return found
+    return jnp.broadcast_to(found.max(0, keepdims=True), found.shape)
 
 
 def _distance(model: Model, v: Array, columns: Array) -> Array:
@@ -180,7 +179,7 @@ def _inside(model: Model, x: Array, units: Array) -> Array:
     return jnp.clip(x, lower + margin, upper - margin)
 
 
-def is_defined(model: Model, v: Array) -> Array:
+def _is_defined(model: Model, v: Array) -> Array:
     def summed(v: Array) -> Array:
         value, pieces = model.values(v)
         return value + total(pieces)
@@ -225,7 +224,8 @@ def around(model: Model, v: Array, units: Array) -> tuple[Iterate, Array]:
     kinks = [(block, jacobian, z) for block, jacobian, z in each if block.weight is not None]
 
     # The barrier must outweigh how far the kinks are from their ties, and what f would gain by a
-    # move of one unit. Against a constraint the largest gains count most.
+    # move of one unit. Against a constraint the largest gains count most, and along a chain of
+    # rows they add up, like the steps of a random walk.
     count, zero = max(sum(len(block.weight) for block, _, _ in kinks), 1), jnp.zeros_like(at.value)
     steepness = zero + total(b.weight * across(_lengths(b, j, units), lax.max) for b, j, _ in kinks)
     ties = (total(_from_ties(block, z) for block, _, z in kinks) + _TIED * steepness) / count
@@ -236,7 +236,8 @@ def around(model: Model, v: Array, units: Array) -> tuple[Iterate, Array]:
     gains = (abs(slope) + model.constants.bending * units) * units
     gain = gains.sum() / max(count, len(v))
     if len(kinks) < len(each):
-        gain = gains.max() * (ratio(gains, gains.max()) ** 4).mean() ** 0.25
+        rows = sum(z.shape[1] for b, j, z in each if b.weight is None and not isinstance(j, Picks))
+        gain = gains.max() * (ratio(gains, gains.max()) ** 4).mean() ** 0.25 * max(rows, 1) ** 0.5
     mu = jnp.where(ties + gain > 0, ties + gain, 1)
 
     slacks, duals = [], []

@@ -19,6 +19,9 @@ from .start import Start
 
 # An attempt ends after this many steps, or after this many setbacks in a row.
 _STEPS, _SETBACKS = 150, 6
+# So many first steps try to meet the constraints at once, so that the oracle sees feasible points
+# early. Under a few rows they also keep mu until that is done, which lets a step be whole.
+_EAGER, _FEW_ROWS = 5, 32
 # A step of less than this share of its direction is a setback.
 _SHORT = 0.02
 
@@ -86,7 +89,7 @@ def step(aim: float, real: Any, problem: Problem, state: State) -> tuple[State, 
         gap = system.gap + decrement
     aim *= default_tol(eps) / default_tol(problem.eps)
     found = _tested(system, predicted, gap, aim, state)
-    taken = _taken(system, predicted, decrement, found, state.phase == CENTRING)
+    taken = _taken(system, predicted, decrement, found, state)
 
     after, status = _decided(system, state, found, taken)
     if start.may_seek(model):
@@ -142,12 +145,16 @@ def _tested(
 
 
 def _taken(
-    system: System, predicted: Prediction, decrement: Array, found: _Findings, centring: Array
+    system: System, predicted: Prediction, decrement: Array, found: _Findings, state: State
 ) -> _Step:
     """Mehrotra's step. Its mu neither runs ahead of Newton's method, nor passes the barrier."""
+    centring = state.phase == CENTRING
     least = jnp.minimum(ratio(decrement, system.count), system.mu)
+    eager, ranges = state.age < _EAGER, system.model.problem.ranges
+    if ranges is not None and len(ranges.lower) <= _FEW_ROWS:
+        least = jnp.where(eager & ~centring & ~state.admitted, system.mu, least)
     floor = jnp.where(centring | found.ripe, path.next_mu(system, found.barrier), 0)
-    direction = system.corrector(predicted, jnp.maximum(least, floor), centring)
+    direction = system.corrector(predicted, jnp.maximum(least, floor), centring | eager)
     boldness = jnp.where(
         centring & (system.mu <= 2 * found.barrier), path.DAMPED, newton.boldness(predicted)
     )

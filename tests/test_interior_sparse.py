@@ -1,6 +1,7 @@
 """`InteriorPoint` with sparse matrices: their patterns, their factor, and when they are chosen."""
 
 import functools
+import threading
 
 import cvxpy as cp
 import jax
@@ -122,6 +123,23 @@ def test_a_saddle_is_not_taken_for_the_minimum(coupling):
     matrix = scipy.sparse.diags_array([coupling, 1, coupling], offsets=[-1, 0, 1], shape=(40, 40))
     result = jb.minimize(lambda x, P: x @ (P @ x), Y, (matrix,), bounds=(-1, 1), method=SPARSE)
     assert result.success == (coupling == 0.5)
+
+
+def test_a_factor_is_freed_by_the_thread_that_made_it():
+    """Otherwise SciPy keeps its memory, and XLA calls the host from many threads."""
+    threads = []
+
+    class Factor:
+        def __init__(self):
+            threads.append(threading.get_ident())
+
+        __del__ = __init__
+
+    keeper, owner = sparse._Keeper(), np.zeros(1)
+    keeper.made(owner, Factor)
+    del owner
+    keeper.made(Y, list)
+    assert len(threads) == 2 and threads[0] == threads[1] != threading.get_ident()
 
 
 def test_dense_rows_are_eliminated_last():

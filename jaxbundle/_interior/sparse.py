@@ -10,6 +10,9 @@ the factor may pivot, r can be tiny, and a few steps of iterative refinement tak
 
 import contextlib
 import functools
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,8 +25,9 @@ from .jacobians import Matrix, Sparse
 
 # This keeps the matrix regular where nothing holds a variable.
 _REGULARIZATION = 1e-14
-# Redundant rows can cancel to a pivot of exactly 0. The whole diagonal is then shifted by more.
-_SHIFTS = (0.0, 1e-13, 1e-9)
+# Redundant rows cancel to a pivot that is only rounding, so the whole diagonal is shifted by about
+# as much. If a pivot is still exactly 0, it is shifted by more.
+_SHIFTS = (1e-16, 1e-13, 1e-9)
 # A diagonal entry is the pivot unless it is below this share of its column's largest. The first
 # share keeps the factor sparse. The second is for a solve whose residual stays above `_ROUGH`.
 _PIVOTS, _ROUGH = (1e-6, 0.1), 1e-10
@@ -87,6 +91,27 @@ def _if_semidefinite(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
     return vector * matrix.is_semidefinite
 
 
+class _Keeper:
+    """The thread that makes and frees each factor. SciPy leaks one that another thread frees."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "jaxbundle-superlu")
+        self._held: list[tuple[weakref.ref[Any], Any]] = []
+
+    def made(self, owner: Any, make: Callable[[], Any]) -> Any:
+        """`make()`, which is freed by a later call once its owner is gone."""
+
+        def in_thread() -> Any:
+            self._held = [pair for pair in self._held if pair[0]() is not None]
+            self._held.append((weakref.ref(owner), found := make()))
+            return found
+
+        return self._thread.submit(in_thread).result()
+
+
+_KEEPER = _Keeper()
+
+
 class _LU:
     """The factored matrix. The Jacobians of its terms are of the type `Matrix`."""
 
@@ -119,7 +144,7 @@ class _LU:
         b[self._places] = self._scale * right
         for pivot in _PIVOTS:
             if pivot not in self._factors:
-                self._factors[pivot] = self._factor(pivot)
+                self._factors[pivot] = _KEEPER.made(self, functools.partial(self._factor, pivot))
             x, error = self._refined(self._factors[pivot], b)
             if error <= _ROUGH:
                 break

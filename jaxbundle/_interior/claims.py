@@ -201,10 +201,9 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
         charge += more
     value = system.lagrangian(end) - charge
     # The barrier may have pushed x so far along a set of minimizers that all values are rounding.
-    lost = eps * dot(terms, abs(end.variables))
-    drowned = system.factor.singular & (lost > ROUNDING * model.problem.tol * (1 + abs(value)))
+    lost = jnp.where(system.factor.singular, eps * dot(terms, abs(end.variables)), 0)
     x, kept = (a[: model.problem.size] for a in (end.variables, kept))
-    return Minorant(x, jnp.where(drowned, -jnp.inf, value), kept)
+    return Minorant(x, value - lost, kept)
 
 
 def _in_cones(system: System, end: Iterate) -> Iterate:

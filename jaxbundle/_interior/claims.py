@@ -24,7 +24,8 @@ ROUNDING = 30
 _NEAR = 0.1
 # A row holds to this power of eps times its terms, and to at least this many eps.
 _HOLDS, _LEAST = 0.75, 16
-# The duals are corrected at most this often. Each time gains two digits or more.
+# The duals are corrected at most this often. Each time gains two digits or more. Those of a curved
+# problem need twice as many, since the predictor does not go first.
 _CORRECTIONS = 3
 
 
@@ -39,10 +40,14 @@ class Claim(NamedTuple):
     prices: Prices
 
 
-def suffices(problem: Problem, claim: Claim) -> Array:
+def tolerance(problem: Problem, value: Array) -> Array:
     """An exact fit is judged in absolute terms, however large its data, and so gets some room."""
     room = ROUNDING * problem.tol
-    return claim.error <= jnp.where(jnp.abs(claim.value) <= room, room, problem.tol)
+    return jnp.where(jnp.abs(value) <= room, room, problem.tol)
+
+
+def suffices(problem: Problem, claim: Claim) -> Array:
+    return claim.error <= tolerance(problem, claim.value)
 
 
 def rounded(problem: Problem, variables: Array) -> Array:
@@ -190,7 +195,8 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
         slope = slope_at(
             end := _in_cones(system, system.moved(here, predicted.direction, share, share))
         )
-    end, slope = lax.scan(if_needed, (end, slope), length=_CORRECTIONS)[0]
+    times = 2 * _CORRECTIONS if model.curved else _CORRECTIONS
+    end, slope = lax.scan(if_needed, (end, slope), length=times)[0]
     end = end._replace(variables=v + end.variables)
     charge, kept = _charge(system, end, slope, rounding)
     if model.curved:  # There the slope was only that of Newton's model.

@@ -138,7 +138,8 @@ def _tested(
         unbounded = verdicts.is_unbounded(system, predictor.variables) & (state.phase == SOLVING)
         return found._replace(claim=claim, infeasible=infeasible, unbounded=unbounded)
 
-    promising = (state.phase == SOLVING) & (gap <= problem.tol * magnitude(value, variation))
+    enough = claims.tolerance(problem, value) * magnitude(value, variation)
+    promising = (state.phase == SOLVING) & (gap <= enough)
     suspect = (state.phase != CENTRING) & verdicts.is_suspect(system, predictor)
     found = lax.cond(promising, optimality, lambda: nothing)
     return lax.cond(suspect, solvability, lambda same: same, found)

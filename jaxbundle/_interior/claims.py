@@ -24,9 +24,8 @@ ROUNDING = 30
 _NEAR = 0.1
 # A row holds to this power of eps times its terms, and to at least this many eps.
 _HOLDS, _LEAST = 0.75, 16
-# The duals are corrected at most this often. Each time gains two digits or more. Those of a curved
-# problem need twice as many, since the predictor does not go first.
-_CORRECTIONS = 3
+# The duals are corrected at most this often. Each time gains two digits or more, or only rounds anew.
+_CORRECTIONS = 6
 
 
 @stored("point value error minorant prices")
@@ -183,9 +182,13 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
         return end, slope_at(end)
 
     def if_needed(now: tuple[Iterate, Array], _: None) -> tuple[tuple[Iterate, Array], None]:
-        return lax.cond((abs(now[1]) > rounding).any(), corrected, lambda *same: same, *now), None
+        """In a narrow valley a slope that is rounding may still cost the proof, and varies."""
+        slope = abs(now[1])
+        needed = (slope > rounding).any() | (dot(slope, abs(v)) > ROUNDING * tol * size / 2)
+        return lax.cond(needed, corrected, lambda *same: same, *now), None
 
     end, slope, eps = here, system.residuals.dual, jnp.finfo(v.dtype).eps
+    tol = model.problem.tol
     # Where all terms of an entry vanish, it is judged by the slope that would matter to f.
     size = magnitude(at.value, system.scale.variation)
     terms += size / (len(v) * system.reach)
@@ -195,8 +198,7 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
         slope = slope_at(
             end := _in_cones(system, system.moved(here, predicted.direction, share, share))
         )
-    times = 2 * _CORRECTIONS if model.curved else _CORRECTIONS
-    end, slope = lax.scan(if_needed, (end, slope), length=times)[0]
+    end, slope = lax.scan(if_needed, (end, slope), length=_CORRECTIONS)[0]
     end = end._replace(variables=v + end.variables)
     charge, kept = _charge(system, end, slope, rounding)
     if model.curved:  # There the slope was only that of Newton's model.

@@ -24,7 +24,7 @@ ROUNDING = 30
 _NEAR = 0.1
 # A row holds to this power of eps times its terms, and to at least this many eps.
 _HOLDS, _LEAST = 0.75, 16
-# The duals are corrected at most this often. Each time gains two digits or more, or only rounds anew.
+# The duals are corrected at most this often. Each time gains two digits, or only rounds anew.
 _CORRECTIONS = 6
 
 

@@ -121,9 +121,10 @@ def train(name: str, steps: int = 200, batch: int = 32) -> list[list[Any]]:
     return rows
 
 
-def training(steps: int = 200) -> str:
+def training() -> str:
+    shorter = {"weight of total variation": (40, 2)}  # which in full would take an hour
     with jax.enable_x64(False):
-        rows = [row for name in TASKS for row in train(name, steps)]
+        rows = [row for name in TASKS for row in train(name, *shorter.get(name, ()))]
     header = ["layer", "from", "failed lanes", "other NaN lanes", "first loss", "last loss"]
     return markdown(header, rows)
 

@@ -28,7 +28,7 @@ _COLD_TRIPS = 2
 # A scan is compiled if it runs more operations than this.
 _COLD_OPERATIONS = 1000
 # A scan of so few trips only saves tracing its body again, and runs like straight code.
-_SHORT = 3
+_SHORT = 6
 # XLA's fusion repays its compilation where a third of the arrays, and more than a few, have this
 # many entries.
 _LARGE, _FEW = 12_000, 3

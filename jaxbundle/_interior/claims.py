@@ -88,16 +88,21 @@ def judged(system: System, predicted: Prediction, terms: Array, old: Claim) -> t
     model, problem, real = system.model, system.model.problem, system.gap.dtype
     point, feasible, plain = _candidate(system, predicted)
     value = model.lifted.exact(model.data, point.astype(real))[0]
-    found = _bound(system, predicted, terms)
+    found, lost = _bound(system, predicted, terms)
     proves = jnp.isfinite(found.value)
-    minorant = select(proves & ~(found.value < old.minorant.value), found, old.minorant)
+    # The certificate allows for all rounding. The test forgives as much as it does in `fun`.
+    forgiven = found.value + jnp.minimum(lost, ROUNDING * problem.tol * (1 + abs(found.value)))
+    better = proves & ~(forgiven < old.minorant.value)
+    minorant, bound = select(
+        better, (found, forgiven), (old.minorant, old.minorant.value.astype(real))
+    )
     prices = select(
         proves, as_prices(system, _multipliers(system, predicted.direction)), old.prices
     )
 
     def error(value: Array) -> Array:
         """A value far below the bound would rest on a violation, or on a nonconvex function."""
-        excess = (value - minorant.value) / magnitude(value, system.scale.variation)
+        excess = (value - bound) / magnitude(value, system.scale.variation)
         return jnp.where(excess >= -ROUNDING * problem.tol, jnp.maximum(excess, 0), jnp.inf)
 
     # A later point is more accurate than its value shows, unless it has drifted and rounds badly.
@@ -162,12 +167,13 @@ def as_prices(system: System, multipliers: list[Array]) -> Prices:
     return Prices(next(limits, None), rows, lifted.of_constraints(multipliers))
 
 
-def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
+def _bound(system: System, predicted: Prediction, terms: Array) -> tuple[Minorant, Array]:
     """The Lagrangian's least value, for duals near the end of the path; -inf if none is proved.
 
     The duals follow the predictor, and are then corrected for what is left of (1). The proof does
     not trust those solves, which cannot see a direction that the factor has lost. It asks each
     entry of the Lagrangian's slope to be rounding, or else charges it up to its bound.
+    With the bound comes how much of it is lost to rounding.
     """
     model, at, v = system.model, system.at, system.iterate.variables
     here = system.iterate._replace(variables=0 * v)  # the step is kept apart, with all its digits
@@ -211,7 +217,7 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> Minorant:
     # The barrier may have pushed x so far along a set of minimizers that all values are rounding.
     lost = jnp.where(system.factor.singular, eps * dot(terms, abs(end.variables)), 0)
     x, kept = (a[: model.problem.size] for a in (end.variables, kept))
-    return Minorant(x, value - lost, kept)
+    return Minorant(x, value - lost, kept), lost
 
 
 def _in_cones(system: System, end: Iterate) -> Iterate:

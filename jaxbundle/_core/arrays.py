@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import platforms
+
 T = TypeVar("T")
 
 # On a CPU, XLA gives a product of matrices, or a sum of this many terms, to a library. A loop with
@@ -28,14 +30,14 @@ def dot(a: Array, b: Array) -> Array:
     if a.ndim == b.ndim == 2:
         if a.size * b.shape[1] < LIBRARY:
             return (a[:, :, None] * b[None, :, :]).sum(1)
-        if a.size * b.shape[1] < _MEDIUM and jax.default_backend() == "cpu":
+        if a.size * b.shape[1] < _MEDIUM and platforms.target().fuses:
             return lax.map(lambda row: dot(row, b), a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def by_rows(matrix: Array) -> bool:
     """Whether to go through this matrix in a loop over its rows, which needs no copy of it."""
-    return matrix.size >= LARGE and jax.default_backend() == "cpu"
+    return matrix.size >= LARGE and platforms.target().fuses
 
 
 def dot_of_sizes(weights: Array, matrix: Array) -> Array:
@@ -85,6 +87,9 @@ def entry(a: Array, index: Array) -> Array:
 def with_entry(a: Array, index: Array | int, new: Array | float) -> Array:
     """`a.at[index].set(new)` for an index known to be in range, without a scatter."""
     new = jnp.asarray(new, a.dtype)
+    if platforms.target().in_step:  # where each lane's own index would make it one
+        here = lax.broadcasted_iota(jnp.int32, a.shape, 0) == index
+        return jnp.where(here, jnp.broadcast_to(new, a.shape), a)
     return lax.dynamic_update_index_in_dim(a, new, index, 0, allow_negative_indices=False)
 
 
@@ -131,19 +136,6 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def when(condition: Array, change: Callable[[T], T], tree: T) -> T:
-    """`change(tree)` if the condition holds, and otherwise the tree.
-
-    `cond` copies what it passes through, and in a batch always runs the change. So for large
-    arrays this is a loop of at most one trip, which works in place.
-    """
-    if sum(leaf.size for leaf in jax.tree.leaves(tree)) < LIBRARY:
-        return lax.cond(condition, change, lambda tree: tree, tree)
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (~carry[0], change(carry[1])), (condition, tree)
-    )[1]
-
-
 def plus_outers(needed: Array, matrix: Array, *pairs: tuple[Array, Array]) -> Array:
     """The matrix plus outer products, which must be 0 unless `needed`. It needs no copy."""
 
@@ -154,19 +146,6 @@ def plus_outers(needed: Array, matrix: Array, *pairs: tuple[Array, Array]) -> Ar
     if not by_rows(matrix):
         return added(True, matrix)
     return lax.while_loop(lambda c: c[0], lambda c: (~c[0], added(*c)), (needed, matrix))[1]
-
-
-def seldom(condition: Array, change: Callable[[T], T], tree: T) -> T:
-    """`when` for a change that is rare and dear. XLA would lift out of the loop, and always run,
-    whatever part of it does not depend on the tree; but it lifts nothing out of a `cond`.
-    """
-    if sum(leaf.size for leaf in jax.tree.leaves(tree)) < LIBRARY:
-        return when(condition, change, tree)
-
-    def guarded(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return ~carry[0], lax.cond(carry[0], change, lambda tree: tree, carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], guarded, (condition, tree))[1]
 
 
 def indicator(mask: Array, like: Array) -> Array:

@@ -94,10 +94,16 @@ class Problem:
     sparse: bool = dataclasses.field(default=False, metadata={"static": True})
     smoothing: Array | None = None  # the mu at which it takes the derivatives of x
     differentiated: Any = None  # a flag; None outside any transformation
+    # In a batch in step: this lane has finished, and what it computes is dropped.
+    idle: Array | None = None
 
     @property
     def size(self) -> int:
         return self.x0.shape[0]
+
+    def needs(self, work: Any) -> Any:
+        """The flag, unless this lane is idle. Such a lane must not keep the others waiting."""
+        return work if self.idle is None else work & ~self.idle
 
     def starting_at(self, x0: Array) -> "Problem":
         return dataclasses.replace(self, x0=x0)

@@ -13,12 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from . import compat
 
 T = TypeVar("T")
+
+# The exponents of float64 and float32 are stored with offsets that differ by this.
+_BIAS = 1023 - 127
 
 _WIDE = Primitive("with_float64")
 _WIDE.multiple_results = True
@@ -47,6 +51,41 @@ def narrowed(tree: T) -> T:
 def widened(tree: T) -> T:
     """The inverse of `narrowed`, for a tree that had no uint32 of its own."""
     return jax.tree.map(lambda a: _bits(a, jnp.uint32, jnp.float64), tree)
+
+
+def split(a: Any) -> Any:
+    """`narrowed` for one array, by shifts. A cast that adds an axis would end a GPU's kernel."""
+    if a.dtype != jnp.float64:
+        return a
+    shifts = 32 * lax.broadcasted_iota(jnp.uint64, (*a.shape, 2), a.ndim)
+    return (lax.bitcast_convert_type(a, jnp.uint64)[..., None] >> shifts).astype(jnp.uint32)
+
+
+def joined(a: Any) -> Any:
+    """The inverse of `split`."""
+    if a.dtype != jnp.uint32:
+        return a
+    low, high = (a.astype(jnp.uint64)[..., k] for k in range(2))
+    return lax.bitcast_convert_type(low | high << 32, jnp.float64)
+
+
+def paired(a: Any) -> Any:
+    """The pairs that `narrowed` gives for these float32 numbers, found without any float64."""
+    bits = lax.bitcast_convert_type(a, jnp.uint32)
+    exponent = (bits >> 23) & 0xFF
+    fraction = jnp.where(exponent == 0, 0, bits & 0x7FFFFF)
+    exponent = jnp.where(exponent == 0xFF, 0x7FF, jnp.where(exponent == 0, 0, exponent + _BIAS))
+    return jnp.stack([fraction << 29, (bits >> 31 << 31) | exponent << 20 | fraction >> 3], -1)
+
+
+def unpaired(pairs: Any) -> Any:
+    """The inverse of `paired`. It drops the digits that float32 lacks."""
+    low, high = pairs[..., 0], pairs[..., 1]
+    given = (high >> 20) & 0x7FF
+    exponent = jnp.clip(given, _BIAS, _BIAS + 0xFF) - _BIAS
+    kept = ((exponent > 0) & (exponent < 0xFF)) | (given == 0x7FF)
+    fraction = jnp.where(kept, (high & 0xFFFFF) << 3 | low >> 29, 0)
+    return lax.bitcast_convert_type((high >> 31 << 31) | exponent << 23 | fraction, jnp.float32)
 
 
 def _bits(a: Any, old: Any, new: Any) -> Any:
@@ -78,8 +117,22 @@ def _lowered(context: Any, *operands: Any, jaxpr: Any) -> Any:
 def _batched(axis: Any, operands: Sequence[Any], places: Sequence[Any], jaxpr: Any) -> Any:
     if all(place is None for place in places):
         return _WIDE.bind(*operands, jaxpr=jaxpr), [None] * len(jaxpr.out_avals)
-    mapped = jax.vmap(functools.partial(compat.evaluate, jaxpr), tuple(places))
-    return with_float64(mapped, *operands), [0] * len(jaxpr.out_avals)
+    varies: list[bool] = [False] * len(jaxpr.out_avals)
+    probe = custom_vmap(lambda *_: ())
+
+    @probe.def_vmap
+    def _(size: int, batched: list[bool], *_: Any) -> Any:
+        varies[:] = batched
+        return (), ()
+
+    def parted(*operands: Any) -> list[dict[int, Any]]:
+        """`vmap` would copy to each lane the outputs that they all share."""
+        outputs = compat.evaluate(jaxpr, *operands)
+        probe(*outputs)
+        return [{k: a for k, a in enumerate(outputs) if varies[k] == own} for own in (True, False)]
+
+    own, shared = with_float64(jax.vmap(parted, tuple(places), [0, None]), *operands)
+    return jax.tree.leaves(own | shared), [0 if flag else None for flag in varies]
 
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, jaxpr: Any) -> list[Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._core import compat
+from .._core import compat, platforms
 from .._core.problem import Prices, Problem
 from .._oracle.autodiff import differentiate
 from .._oracle.objective import Objective
@@ -102,7 +102,7 @@ class Calculus:
 
     def each(self, fun: Callable[..., Any], *stacks: Any) -> Any:
         """`fun` at many points."""
-        if self._names & _UNBATCHED and jax.default_backend() == "cpu":
+        if self._names & _UNBATCHED and platforms.target().fuses:
             return lax.map(lambda own: fun(*own), stacks)
         return jax.vmap(fun)(*stacks)
 

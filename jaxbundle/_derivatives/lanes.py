@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from .._core import compat, sharding
+from .._core import compat, platforms, sharding
 from .._execute.batching import batchable
 
 T = TypeVar("T")
@@ -29,7 +29,10 @@ def one_by_one(fun: Callable[[], T]) -> T:
         jax.sharding.get_abstract_mesh(),
         *(jax.typeof(a).sharding.mesh for a in closed.consts),
     ]
-    if not meshes[0].manual_axes and not all(mesh.empty for mesh in meshes):
+    meshed = not all(mesh.empty for mesh in meshes)
+    if platforms.target().in_step and not meshed:  # The rule would copy shared data to each lane.
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(*closed.consts))
+    if meshed and not meshes[0].manual_axes:
         # It was traced on a mesh, and `by_device` may run it in a shard_map.
         evaluate = sharding.portable(evaluate, *closed.consts)
     found = batchable(evaluate, evaluate, evaluate)(*closed.consts)

@@ -93,7 +93,7 @@ def _tangent(
     causes = change.causes
     calculus = functools.cache(lambda: Calculus(objective, data, problem.x0, report.penalty))
     if report.path is not None:
-        found = central.tangents(problem, data, result, report, d_problem, d_data, causes)
+        found = central.tangents(problem, data, result, report.path, change)
     else:
         own = report.speaks_for(problem, result.fun)
         status = jnp.where(own, result.status, int(Status.PRECISION_LIMIT))

@@ -12,8 +12,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from .._core import compat, sharding
-from .deferral import deferred
+from .._core import compat, platforms, sharding
 
 T = TypeVar("T")
 
@@ -41,17 +40,12 @@ def batchable(
 
         def in_step(lanes: Sequence[Any], shared: Sequence[Any]) -> T:
             assert vectorized is not None
-            return jax.vmap(lambda own: vectorized(*merged(own, shared)))(lanes)
+            one = platforms.traced_for(platforms.target()._replace(in_step=True), vectorized)
+            return jax.vmap(lambda own: one(*merged(own, shared)))(lanes)
 
-        def on_platform(lanes: Sequence[Any], shared: Sequence[Any]) -> T:
-            if vectorized is None:
-                return in_sequence(lanes, shared)
-            here = jax.jit(in_sequence)
-            elsewhere = in_step
-            if jax.default_backend() in SEQUENTIAL_PLATFORMS:
-                elsewhere = functools.partial(deferred, in_step, here.trace(lanes, shared))
-            ways = dict.fromkeys(SEQUENTIAL_PLATFORMS, here)
-            return lax.platform_dependent(lanes, shared, default=elsewhere, **ways)
+        def suited(lanes: Sequence[Any], shared: Sequence[Any]) -> T:
+            sequential = vectorized is None or platforms.target().kind in SEQUENTIAL_PLATFORMS
+            return (in_sequence if sequential else in_step)(lanes, shared)
 
         def spread(way: Callable[..., T], *leaves: Any) -> T:
             lanes = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
@@ -60,7 +54,7 @@ def batchable(
 
         # An outer vmap meets this rule again, with the whole batch as its lane.
         end = batchable(
-            functools.partial(spread, on_platform),
+            functools.partial(spread, functools.partial(platforms.per_platform, suited)),
             functools.partial(spread, in_sequence),
             None if vectorized is None else functools.partial(spread, in_step),
         )(*leaves)

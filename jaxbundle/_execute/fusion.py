@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn
 
-from .._core import compat, operations
+from .._core import compat, operations, platforms
 from .._core.arrays import LIBRARY
 
 ENABLED = os.environ.get("JAXBUNDLE_FUSION") != "0"
@@ -47,7 +47,7 @@ def fused(jitted: Any, *args: Any) -> Any:
         len(mesh.manual_axes) < len(mesh.axis_names)
         for mesh in (jax.typeof(leaf).sharding.mesh for leaf in args)
     )
-    if not ENABLED or partitioned:
+    if not ENABLED or partitioned or not platforms.target().fuses:
         return jitted(*args)
     if not all(map(_plain, compat.equations(jitted.trace(*args).jaxpr))):
         return jitted(*args)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import dot, ratio, select
+from .._core.branches import repeated
 from .._core.problem import Minorant, Prices, Problem
 from .._core.stored import stored
 from .._model import trial
@@ -26,6 +27,8 @@ _NEAR = 0.1
 _HOLDS, _LEAST = 0.75, 16
 # The duals are corrected at most this often. Each time gains two digits, or only rounds anew.
 _CORRECTIONS = 6
+# A batch of plain fits needs this many, since one claim in some hundreds needs a second.
+_USUAL = 2
 
 
 @stored("point value error minorant prices")
@@ -80,15 +83,18 @@ def is_feasible(system: System, x: Array) -> Array:
     return found
 
 
-def judged(system: System, predicted: Prediction, terms: Array, old: Claim) -> tuple[Claim, Array]:
+def judged(
+    system: System, predicted: Prediction, terms: Array, old: Claim, due: Array
+) -> tuple[Claim, Array]:
     """The claim with the best point and the best bound so far, and whether its point is plain.
 
-    A claim rests on the function itself, unlifted, at the rounded point.
+    A claim rests on the function itself, unlifted, at the rounded point. A lane of a batch for
+    which none is `due` does not make the others wait.
     """
     model, problem, real = system.model, system.model.problem, system.gap.dtype
     point, feasible, plain = _candidate(system, predicted)
     value = model.lifted.exact(model.data, point.astype(real))[0]
-    found, lost = _bound(system, predicted, terms)
+    found, lost = _bound(system, predicted, terms, due)
     proves = jnp.isfinite(found.value)
     # The certificate allows for all rounding. The test forgives as much as it does in `fun`.
     forgiven = found.value + jnp.minimum(lost, ROUNDING * problem.tol * (1 + abs(found.value)))
@@ -167,7 +173,9 @@ def as_prices(system: System, multipliers: list[Array]) -> Prices:
     return Prices(next(limits, None), rows, lifted.of_constraints(multipliers))
 
 
-def _bound(system: System, predicted: Prediction, terms: Array) -> tuple[Minorant, Array]:
+def _bound(
+    system: System, predicted: Prediction, terms: Array, due: Array
+) -> tuple[Minorant, Array]:
     """The Lagrangian's least value, for duals near the end of the path; -inf if none is proved.
 
     The duals follow the predictor, and are then corrected for what is left of (1). The proof does
@@ -183,15 +191,15 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> tuple[Minoran
         start = at.gradient + system.bent(end.variables)
         return sum(system.forces(duals, end.prices, at.jacobians), start)
 
-    def corrected(end: Iterate, slope: Array) -> tuple[Iterate, Array]:
+    def corrected(now: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        end, slope = now
         end = _in_cones(system, system.moved(end, system.correction(slope), 1.0, 1.0))
         return end, slope_at(end)
 
-    def if_needed(now: tuple[Iterate, Array], _: None) -> tuple[tuple[Iterate, Array], None]:
+    def is_needed(now: tuple[Iterate, Array]) -> Array:
         """In a narrow valley a slope that is rounding may still cost the proof, and varies."""
         slope = abs(now[1])
-        needed = (slope > rounding).any() | (dot(slope, abs(v)) > ROUNDING * tol * size / 2)
-        return lax.cond(needed, corrected, lambda *same: same, *now), None
+        return due & ((slope > rounding).any() | (dot(slope, abs(v)) > ROUNDING * tol * size / 2))
 
     end, slope, eps = here, system.residuals.dual, jnp.finfo(v.dtype).eps
     tol = model.problem.tol
@@ -204,7 +212,7 @@ def _bound(system: System, predicted: Prediction, terms: Array) -> tuple[Minoran
         slope = slope_at(
             end := _in_cones(system, system.moved(here, predicted.direction, share, share))
         )
-    end, slope = lax.scan(if_needed, (end, slope), length=_CORRECTIONS)[0]
+    end, slope = repeated(is_needed, corrected, (end, slope), _USUAL, _CORRECTIONS)
     end = end._replace(variables=v + end.variables)
     charge, kept = _charge(system, end, slope, rounding)
     if model.curved:  # There the slope was only that of Newton's model.

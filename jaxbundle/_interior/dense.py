@@ -4,13 +4,17 @@ Most rows are squared into the matrix M of the variables. The others are kept, a
 Schur complement. Those are the equalities; or all rows, if there are few and M is then diagonal.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import diagonal, dot, noise, ratio
+from .._core import platforms
+from .._core.arrays import counter, diagonal, dot, noise, ratio
+from .._core.branches import either, loop, repeated
+from . import grams
 from .equations import Equations, Factor, Term, natural_stiffness
 from .jacobians import SMALL, Dense
 
@@ -30,11 +34,19 @@ class _Root(NamedTuple):
     singular: Array
 
 
+class _Attempt(NamedTuple):
+    """The state of `_sharpened`. It makes a second attempt if the first finds flat directions."""
+
+    root: Array
+    flat: Array
+    left: Array
+
+
 def is_wide(size: int, rows: int) -> bool:
     return size > _WIDE * max(rows, SMALL)
 
 
-def factor(equations: Equations, own: Array, valleys: bool = True) -> Factor:
+def factor(equations: Equations, own: Array, valleys: Array | bool) -> Factor:
     """The solves are NaN if M is indefinite. `own` is added to its diagonal."""
     terms, hessian = equations.terms, equations.hessian
     wide = hessian is None and is_wide(len(own), sum(len(term.stiffness) for term in terms))
@@ -134,7 +146,7 @@ def _diagonal_root(own: Array, rows: Sequence[tuple[Array, Array]]) -> _Root:
 
 
 def _root(
-    own: Array, rows: Sequence[tuple[Array, Array]], hessian: Array | None, valleys: bool
+    own: Array, rows: Sequence[tuple[Array, Array]], hessian: Array | None, valleys: Array | bool
 ) -> _Root:
     """By a Cholesky factor, with a ridge that covers the rounding of the matrix.
 
@@ -143,52 +155,64 @@ def _root(
     et al. 2020). A direction that is flat even there is taken for a symmetry, and keeps the ridge.
     """
     eps = float(jnp.finfo(own.dtype).eps)
-    matrix = _gram(rows, _embedded(own) + (0 if hessian is None else hessian))
+    matrix = _embedded(own) + (0 if hessian is None else hessian)
+    matrix = sum((grams.weighted(*term) for term in rows), matrix)
     whole = diagonal(matrix)
     scale = lax.rsqrt(jnp.where(whole == 0, 1, whole))
     ridge = _RIDGE * eps * len(own) ** 0.5
     first = _cholesky(matrix * scale[None] * scale[:, None], ridge)
 
-    def again() -> tuple[Array, Array]:
-        basis = _forward(first, _embedded(scale))
-        turned = [(dot(basis, columns), stiffness) for columns, stiffness in rows]
-        matrix = _gram([*turned, (basis, own)], jnp.zeros_like(basis))
+    def squared_again(root: Array) -> Array:
+        basis = root * scale[None] if len(own) <= SMALL else _forward(root, _embedded(scale))
+        matrix = grams.turned(basis, own, rows)
         if hessian is not None:  # which has no root, and so keeps its rounding
             matrix += dot(dot(basis, hessian + _embedded(ridge * diagonal(hessian))), basis.T)
-
-        def attempt(found: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            second = _cholesky(matrix, jnp.where(found[1], 1, ridge))
-            return (second, found[1] | (_pivots(second) < eps ** (2 / 3))), None
-
-        (second, flat), _ = lax.scan(attempt, (first, own != own), length=2)
-        return _composed(first, second), flat.any()
+        return matrix
 
     root, singular = first, jnp.asarray(False)
-    if valleys:
-        clear = _least_eigenvalue(first) > _CLEAR * ridge
-        root, singular = lax.cond(clear, lambda: (first, singular), again)
+    if valleys is not False:
+        due = valleys & ~(_least_eigenvalue(first) > _CLEAR * ridge)
+        start = _Attempt(first, own != own, 2 * counter(due))
+        root, flat, _ = _sharpened(start, squared_again, ridge, once=valleys is True)
+        singular = flat.any()
     return _Root(
         lambda b: _forward(root, _scaled(scale, b)), lambda b: scale * _backward(root, b), singular
     )
 
 
+def _sharpened(
+    start: _Attempt, squared: Callable[[Array], Array], ridge: float, once: bool
+) -> _Attempt:
+    """The factor composed with a second one, that of the matrix which is `squared` in its basis.
+
+    Lanes in step ask whether any needs it, unless this is done only `once`, for a derivative.
+    """
+    least = float(jnp.finfo(start.root.dtype).eps) ** (2 / 3)
+
+    def attempt(matrix: Array, now: _Attempt) -> _Attempt:
+        second = _cholesky(matrix, jnp.where(now.flat, 1, ridge))
+        flat = now.flat | (_pivots(second) < least)
+        again = flat.any() & (now.left > 1)
+        return _Attempt(
+            jnp.where(again, now.root, _composed(now.root, second)), flat, counter(again)
+        )
+
+    def is_due(now: _Attempt) -> Array:
+        return now.left > 0
+
+    def anew(now: _Attempt, _: Any = None) -> _Attempt:
+        return attempt(squared(now.root), now)
+
+    def with_one_matrix(start: _Attempt) -> _Attempt:
+        return repeated(is_due, functools.partial(attempt, squared(start.root)), start, 2, 2)
+
+    if once or not platforms.target().in_step:
+        return either(is_due(start), with_one_matrix, lambda start: start, start)
+    return loop(is_due, anew, start)
+
+
 def _scaled(scale: Array, b: Array) -> Array:
     return b * (scale if b.ndim == 1 else scale[:, None])
-
-
-def _gram(rows: Sequence[tuple[Array, Array]], start: Array) -> Array:
-    def square(columns: Array, weights: Array) -> Array:
-        if len(columns) <= SMALL:
-            return lax.map(lambda row: dot(columns, row * weights), columns)
-
-        def symmetric() -> Array:  # for which BLAS needs half the work
-            root = columns * jnp.sqrt(weights)[None]
-            return lax.dot_general(root, root, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
-
-        signed = (weights < 0).any()
-        return lax.cond(signed, lambda: dot(columns * weights[None], columns.T), symmetric)
-
-    return sum((square(*term) for term in rows), start)
 
 
 def _embedded(entries: Array) -> Array:
@@ -210,6 +234,10 @@ def _cholesky(matrix: Array, ridge: Array | float) -> Array:
     matrix += _embedded(jnp.full(size, ridge, matrix.dtype))
     if size > SMALL:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    if not platforms.target().fuses:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        unit = jnp.eye(size, dtype=matrix.dtype)
+        return lax.linalg.triangular_solve(lower, unit, lower=True, transpose_a=True).T
     index = lax.iota(jnp.int32, size)
 
     def eliminate(both: Array, k: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._core import platforms
 from .._core.arrays import dot, images, ratio
 from .._core.problem import Entries
 from .._execute.hosted import Hosted, Shelf, digest
@@ -160,5 +161,7 @@ def converted(shape: tuple[int, int], matrix: Any) -> Matrix:
 
 
 def _by_columns(linear: Callable[[Array], Array], like: Array) -> Array:
-    small = len(like) <= SMALL
-    return lax.map(linear, jnp.eye(len(like), dtype=like.dtype)) if small else images(linear, like)
+    if len(like) > SMALL:
+        return images(linear, like)
+    units = jnp.eye(len(like), dtype=like.dtype)
+    return lax.map(linear, units) if platforms.target().fuses else jax.vmap(linear)(units)

@@ -75,6 +75,7 @@ class Constants(NamedTuple):
     bending: Array  # the diagonal of that Hessian, or zeros
     convex: Array  # false if a weight or that curvature says otherwise
     convex_constraints: Array  # proved for these data
+    crossed: Array  # a limit is infinite on the wrong side
 
 
 class Curvature(NamedTuple):
@@ -247,7 +248,11 @@ def constants(problem: Problem, lifted: Lifted, data: list[Any], real: Any) -> C
         blocks.append(_limited(problem, Picks(jnp.ones(problem.size, real), None), *limits, len(v)))
 
     inner = [inner_jacobian(lifted, data, v, k, problem.sparse) for k in lifted.structure.inner]
-    fixed = Constants(blocks, inner, None, v, convex, lifted.proves_convex_constraints(data))
+    crossed = jnp.array(
+        [jnp.isneginf(b.limits).any() for b in blocks if b.limits is not None], bool
+    )
+    proved = lifted.proves_convex_constraints(data)
+    fixed = Constants(blocks, inner, None, v, convex, proved, crossed.any())
     if lifted.degree > 2:
         return fixed
     curvature = curvature_at(lifted, data, v, [], problem.sparse)

@@ -9,6 +9,7 @@ Each block has a slack s and a dual y in its cone. With e for the cone's unit, t
 An equality has no slack, and a dual of any sign, which is called its price.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -94,13 +95,17 @@ class Part:
     def __init__(self, block: Block, jacobian: Jacobian, s: Array, y: Array) -> None:
         self.block, self.jacobian, self.cone = block, jacobian, block.cone
         self.scaling, self.dual = block.cone.scaling(s, y, block.live), self.masked(y)
-        self.unit, self.lack = self.masked(block.cone.unit(s)), None
+        self.lack = None
         if block.weight is not None:
             self.lack = block.weight - across(self.unit * y)
             self._along = self.scaling.over(block.cone.unit(s))
             self._relief = self._along * ratio(1.0, across(self._along**2))[None]
         # The response to a change of 1 in the argument, if that is a number.
         self._each = self.response(block.spread(jnp.ones_like(s[0]))) if block.signs else None
+
+    @property
+    def unit(self) -> Array:
+        return self.masked(self.cone.unit(self.dual))
 
     def reduced(self, z: Array) -> Array:
         """The pieces of flat kinks, less the kinks' values. That saves the largest's digits."""
@@ -206,7 +211,10 @@ class System:
             tether = jnp.where(lenient, ROUNDINGS * self.grain * usual, 0)
             self.terms.append(Term(Picks(jnp.ones_like(v), None), tether))
         posed = Equations(self.terms, self.hessian, natural, _SOFTNESS * model.problem.eps)
-        self.factor = equations.factor(posed, (sparse if model.problem.sparse else dense).factor)
+        by_cholesky = functools.partial(dense.factor, valleys=model.problem.needs(True))
+        self.factor = equations.factor(
+            posed, sparse.factor if model.problem.sparse else by_cholesky
+        )
 
     def _room(self, part: Part) -> Array | float:
         """Rounded limits may leave no point between them, so each row gives way by its rounding."""
@@ -356,6 +364,6 @@ class System:
             return jnp.where(good, share, share / 2), good, blocked, tries + 1
 
         no = jnp.asarray(False)
-        first: tuple[Array, ...] = share, no, no, jnp.int32(0)
+        first: tuple[Array, ...] = share, ~self.model.problem.needs(~no), no, jnp.int32(0)
         found = lax.while_loop(lambda carry: ~carry[1] & (carry[3] < _HALVINGS), tried, first)
         return found[0], found[2]

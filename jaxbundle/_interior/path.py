@@ -41,6 +41,7 @@ class Path:
     """Where a solve ended. The arrays are as `precision.computed` passes them."""
 
     lifted: Lifted = dataclasses.field(metadata={"static": True})
+    dtype: Any = dataclasses.field(metadata={"static": True})  # the method's option
     iterate: Iterate
     optimum: Iterate | None  # with smoothing, the end of the path
     scale: Scale

@@ -3,39 +3,62 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import compat, sharding, wide
+from .._core import compat, platforms, sharding, wide
 from .._core.problem import Problem
 from .._kinks import graph as graphs
 from .._kinks.graph import Arrays, Graph, Node, Value
 from .._oracle.interpreter import retraced
 
+T = TypeVar("T")
+
 _DTYPES = ("new_dtype", "preferred_element_type", "out_dtype")
 _SHARDINGS = ("sharding", "out_sharding")
 
 
-def computed(fun: Callable[..., Any], problem: Problem, *args: Any) -> Any:
-    """`fun(problem, *args)` with float64 enabled. If x has 32 bits, so has what comes out.
+def chosen(dtype: Any, problem: Problem) -> Any:
+    """The precision of the method's arithmetic, from its option `dtype`."""
+    return np.dtype(dtype or ("float64" if platforms.target().has_float64 else problem.x0.dtype))
+
+
+def computed(dtype: Any, fun: Callable[..., Any], problem: Problem, *args: Any) -> Any:
+    """`fun(problem, *args)` in the `chosen` precision. If x has 32 bits, so has what comes out.
 
     Such outputs may be passed in again, as arguments or as `problem.prepared`.
     """
-    narrow = problem.x0.dtype != np.float64
+    problem = sharding.replicated(problem)
 
-    def inside(problem: Problem, *args: Any) -> Any:
-        if narrow:
-            prepared, args = wide.widened((problem.prepared, args))
-            problem = dataclasses.replace(problem, prepared=prepared)
+    def promoting(problem: Problem, *args: Any) -> Any:
         # The user's data meet the method's precision in many places.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            found = fun(problem, *args)
-        return wide.narrowed(found) if narrow else found
+            return fun(problem, *args)
 
-    return wide.with_float64(inside, sharding.replicated(problem), *args)
+    def in_pairs(problem: Problem, *args: Any) -> Any:
+        problem = dataclasses.replace(problem, prepared=wide.widened(problem.prepared))
+        if platforms.target().fuses:
+            return wide.narrowed(promoting(problem, *wide.widened(args)))
+        return jax.tree.map(wide.split, promoting(problem, *jax.tree.map(wide.joined, args)))
+
+    if problem.x0.dtype == np.float64:
+        return wide.with_float64(promoting, problem, *args)
+    if chosen(dtype, problem) == np.float64 or platforms.target().has_float64:
+        return wide.with_float64(in_pairs, problem, *args)
+    args = jax.tree.map(lambda a: wide.unpaired(a) if a.dtype == np.uint32 else a, args)
+    return promoting(problem, *args)
+
+
+def stored_like(old: T, new: T) -> T:
+    """The new state in the old one's form, which a platform without float64 has departed from."""
+
+    def stored(old: Any, new: Any) -> Any:
+        return wide.paired(new) if new.ndim < old.ndim else new
+
+    return jax.tree.map(stored, old, new)
 
 
 def zeros(shape: tuple[int, ...], real: Any, dtype: Any) -> Any:

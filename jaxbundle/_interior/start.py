@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import dot, indicator, ratio, select
+from .._core.branches import rarely
 from . import dense, equations, sparse
 from .cones import across
 from .equations import Equations, Term, natural_stiffness
@@ -65,13 +66,13 @@ def after_seeking(model: Model, now: Start) -> Start:
     """As soon as a search has reached the domain of f, the method starts from there."""
     v, units = now.iterate.variables, now.scale.units
 
-    def checked() -> Start:
+    def checked(now: Start) -> Start:
         there = _variables(model, v[: model.problem.size])
         iterate, variation = around(model, there, units)
         found = Start(iterate, Scale(units, variation), jnp.asarray(False))
         return select(_is_defined(model, there), found, now)
 
-    return lax.cond(now.seeking, checked, lambda: now)
+    return rarely(model.problem.needs(now.seeking), checked, now)
 
 
 def _mean(values: list[Array], counts: list[Array]) -> Array:

@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter, dot, ratio, select
-from .._core.problem import Problem, default_tol
+from .._core.branches import either, rarely
+from .._core.problem import Prices, Problem, default_tol
 from .._core.stored import stored
 from .._model.gauge import FINE, magnitude
-from .._status import Status, first_status
+from .._status import RUNNING, Status, first_status
 from . import claims, lifting, newton, path, start, verdicts
 from .claims import Claim
 from .model import Model
-from .newton import Iterate, Prediction, Scale, System
+from .newton import Direction, Iterate, Prediction, Scale, System
 from .start import Start
 
 # An attempt ends after this many steps, or after this many setbacks in a row.
@@ -51,14 +52,12 @@ class State(NamedTuple):
 
 
 class _Findings(NamedTuple):
-    """What the tests find at an iterate."""
+    """What the test finds at an iterate."""
 
     claim: Claim
     close: Array  # the gap is as small as the method aims for
     ripe: Array  # and the claim is new, within `tol`, and exact in its zeros and bounds
     barrier: Array
-    infeasible: Array
-    unbounded: Array
 
 
 class _Step(NamedTuple):
@@ -92,6 +91,7 @@ def step(aim: float, real: Any, problem: Problem, state: State) -> tuple[State, 
     taken = _taken(system, predicted, decrement, found, state)
 
     after, status = _decided(system, state, found, taken)
+    after, status = _verdict(system, predicted.direction, after, status)
     if start.may_seek(model):
         now = start.after_seeking(model, Start(*after[:2], after.phase == SEEKING))
         phase = jnp.where(now.seeking, SEEKING, jnp.maximum(after.phase, SOLVING))
@@ -116,33 +116,46 @@ def _begun(state: State, first: Start) -> State:
 def _tested(
     system: System, predicted: Prediction, gap: Array, aim: float, state: State
 ) -> _Findings:
-    """The tests are dear, and so are run only where the gap or the predictor calls for them."""
+    """The test of optimality, where the gap calls for it."""
     problem, value, variation = system.model.problem, system.at.value, system.scale.variation
-    no, predictor = jnp.asarray(False), predicted.direction
-    nothing = _Findings(state.claim, no, no, state.barrier, no, no)
+    no = jnp.asarray(False)
+    nothing = _Findings(state.claim, no, no, state.barrier)
 
     def optimality() -> _Findings:
         terms = claims.slope_terms(system)
-        claim, plain = claims.judged(system, predicted, terms, state.claim)
+        claim, plain = claims.judged(system, predicted, terms, state.claim, promising)
         # A constant in f, as from an outlier, must not cost the point and the multipliers digits.
         size = jnp.minimum(abs(value), dot(terms, abs(system.iterate.variables)))
         close = gap <= aim * problem.tol * magnitude(size, FINE * variation)
         ripe = close & plain & (claim.error <= problem.tol)
-        return _Findings(claim, close, ripe, path.barrier(system, terms), no, no)
-
-    def solvability(found: _Findings) -> _Findings:
-        infeasible, weights = verdicts.conflict(system, predictor)
-        infeasible &= (state.phase == SEEKING) | system.model.constants.convex_constraints
-        weights = jax.tree.map(lambda a: a.astype(problem.x0.dtype), weights)
-        claim = found.claim._replace(prices=select(infeasible, weights, found.claim.prices))
-        unbounded = verdicts.is_unbounded(system, predictor.variables) & (state.phase == SOLVING)
-        return found._replace(claim=claim, infeasible=infeasible, unbounded=unbounded)
+        return _Findings(claim, close, ripe, path.barrier(system, terms))
 
     enough = claims.tolerance(problem, value) * magnitude(value, variation)
-    promising = (state.phase == SOLVING) & (gap <= enough)
-    suspect = (state.phase != CENTRING) & verdicts.is_suspect(system, predictor)
-    found = lax.cond(promising, optimality, lambda: nothing)
-    return lax.cond(suspect, solvability, lambda same: same, found)
+    promising = problem.needs((state.phase == SOLVING) & (gap <= enough))
+    return either(promising, optimality, lambda: nothing)
+
+
+def _verdict(
+    system: System, predictor: Direction, after: State, status: Array
+) -> tuple[State, Array]:
+    """The state and the status, with a proof that there is no solution if one is found."""
+    model, problem, seeking = system.model, system.model.problem, after.phase == SEEKING
+
+    def examined(so_far: tuple[Prices, Array]) -> tuple[Prices, Array]:
+        infeasible, weights = verdicts.conflict(system, predictor)
+        infeasible &= seeking | model.constants.convex_constraints
+        weights = jax.tree.map(lambda a: a.astype(problem.x0.dtype), weights)
+        convex = model.constants.convex & ~system.is_concave
+        unbounded = verdicts.is_unbounded(system, predictor.variables) & (after.phase == SOLVING)
+        return select(infeasible, weights, so_far[0]), first_status(
+            (infeasible & (seeking | convex), Status.INFEASIBLE),
+            (unbounded, Status.UNBOUNDED),
+            (so_far[1] != RUNNING, so_far[1]),
+        )
+
+    suspect = (after.phase != CENTRING) & verdicts.is_suspect(system, predictor)
+    prices, status = rarely(problem.needs(suspect), examined, (after.claim.prices, status))
+    return after._replace(claim=after.claim._replace(prices=prices)), status
 
 
 def _taken(
@@ -185,8 +198,6 @@ def _decided(system: System, state: State, found: _Findings, taken: _Step) -> tu
     fails = stuck & ~made & ~again
     undefined = seeking | ~jnp.isfinite(system.at.value + system.at.gradient.sum())
     status = first_status(
-        (found.infeasible & (seeking | ~concave), Status.INFEASIBLE),
-        (found.unbounded, Status.UNBOUNDED),
         (fails & (undefined | (taken.blocked & ~taken.broken)), Status.NOT_FINITE),
         (fails, Status.PRECISION_LIMIT),
     )

@@ -26,8 +26,7 @@ def is_suspect(system: System, predictor: Direction) -> Array:
     duals, prices = _weights(system, predictor)
     moves = abs(system.iterate.variables) + abs(predictor.variables)
     runs = (moves / system.scale.units).max() > _RADIUS
-    crossed = [jnp.isneginf(b.limits).any() for b in system.model.blocks if b.limits is not None]
-    return runs | (_excess(system, duals, prices) > system.gap) | jnp.array(crossed, bool).any()
+    return runs | (_excess(system, duals, prices) > system.gap) | system.model.constants.crossed
 
 
 def _weights(system: System, predictor: Direction) -> tuple[list[Array], list[Any]]:
@@ -62,14 +61,14 @@ def conflict(system: System, predictor: Direction) -> tuple[Array, Prices]:
     beyond = jnp.maximum(abs(slope) - ROUNDINGS * jnp.finfo(v.dtype).eps * terms, 0)
     doubt = dot(terms, claims.allowed(system, v)) + _RADIUS * dot(beyond, system.extent)
     excess = _excess(system, duals, prices)
-    infeasible = excess > doubt
+    infeasible = (excess > doubt) | system.model.constants.crossed
 
     found = []
     for part, y, price, share in zip(system.parts, duals, prices, shares, strict=True):
         idle = (share > 0) & (share < _NEGLIGIBLE * dot(terms, system.extent))
         net = jnp.where(idle, 0, part.net(y, price))
         if part.block.limits is not None:  # nothing is below minus infinity
-            infeasible |= (crossed := jnp.isneginf(part.block.limits)).any()
+            crossed = jnp.isneginf(part.block.limits)
             net = jnp.where(jnp.isfinite(net), net, part.block.gathered(crossed.astype(v.dtype)))
         found.append(net)
     weights = claims.as_prices(system, found)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .. import _qp
 from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._metrics.base import Diagonal
@@ -109,7 +110,7 @@ class EpsilonDescent(Confirmed[State]):
         # The bundle's weights have followed its cuts through eviction and merging.
         weights = jnp.append(model.bundle.weights, inner.projection.weights[-1])
         inner = inner._replace(projection=inner.projection._replace(weights=weights))
-        inner, optimal = lax.cond(
+        inner, optimal = either(
             inner.search.trials == 0,
             lambda inner: self._direction(problem, inner, model),
             lambda inner: (inner, jnp.asarray(False)),

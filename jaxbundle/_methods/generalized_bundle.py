@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm, select
+from .._core.branches import either
 from .._core.problem import Answer, Problem
 from .._core.stored import stored
 from .._metrics.base import Diagonal
@@ -112,7 +113,7 @@ class GeneralizedBundle(Regularized[State]):
         )
 
     def _propose(self, problem: Problem, state: State) -> tuple[State, Proposal]:
-        state = lax.cond(
+        state = either(
             state.searching | state.checking, lambda: state, lambda: self._direct(problem, state)
         )
         centre, step, search = state.model.centre, state.step, state.search
@@ -134,7 +135,7 @@ class GeneralizedBundle(Regularized[State]):
             model, candidate = models.candidate(problem, state.model, state.metric, one)
             return state._replace(model=model, candidate=candidate)
 
-        state = lax.cond(state.checking, check, lambda: state)
+        state = either(state.checking, check, lambda: state)
         trial = centre.point + search.t * step.direction
         point = jnp.where(state.checking, state.candidate.point, trial)
         status = jnp.where(state.checking, state.candidate.status, RUNNING)

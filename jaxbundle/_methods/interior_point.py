@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter
+from .._core.branches import either
 from .._core.problem import Answer, Minorant, Prices, Problem, product, shortfall, sizes
 from .._interior import claims, model, precision, start, steps
 from .._interior.claims import Claim
@@ -34,7 +34,7 @@ class InteriorPoint(Method[State]):
     and Todd (1997) for norms.
 
     Args:
-        dtype: Of its own arithmetic. None is float64 on a CPU or a CUDA device, whatever
+        dtype: Of its own arithmetic. None is float64 on a CPU or a GPU, whatever
             `jax_enable_x64` says, and that of x elsewhere. Results have the dtypes of x0.
         sparse: Whether its matrices are sparse, and factored by SciPy on the host. None chooses by
             what each would cost. False keeps the whole solve in JAX.
@@ -67,12 +67,9 @@ class InteriorPoint(Method[State]):
     def _manner(self) -> Manner:
         return Manner(verbatim=True)
 
-    def _real(self, problem: Problem) -> Any:
-        usual = "float64" if jax.default_backend() in ("cpu", "gpu") else problem.x0.dtype
-        return np.dtype(self.dtype or usual)
-
     def _precisely(self, fun: Callable[..., Any], problem: Problem, *args: Any) -> Any:
-        return precision.computed(functools.partial(fun, self._real(problem)), problem, *args)
+        real = precision.chosen(self.dtype, problem)
+        return precision.computed(self.dtype, functools.partial(fun, real), problem, *args)
 
     def _prepare(self, problem: Problem) -> Any:
         def prepared(real: Any, problem: Problem) -> tuple[Constants, Start]:
@@ -87,7 +84,8 @@ class InteriorPoint(Method[State]):
         return self._precisely(prepared, problem)
 
     def _blank(self, problem: Problem, answer: Answer) -> State:
-        lifted, x, real = steps.lifted_of(problem), problem.x0, self._real(problem)
+        # The state has the same form on every platform.
+        lifted, x, real = steps.lifted_of(problem), problem.x0, np.dtype(self.dtype or "float64")
 
         def zeros(*shape: int) -> Array:
             return precision.zeros(shape, real, x.dtype)
@@ -133,18 +131,23 @@ class InteriorPoint(Method[State]):
             return state, state.claim.point, counter(Status.CONVERGED)
 
         def iterated() -> tuple[State, Array, Array]:
-            return self._precisely(functools.partial(steps.step, self._AIM), problem, state)
+            idle = None if problem.idle is None else problem.idle | done
+            posed = dataclasses.replace(problem, idle=idle)
+            step = functools.partial(steps.step, self._AIM)
+            after, point, status = self._precisely(step, posed, state)
+            return precision.stored_like(state, after), point, status
 
         done = state.confirmed & claims.suffices(problem, state.claim)
         if problem.differentiated is not None:
             done &= ~problem.differentiated | (state.phase > steps.CENTRING)
-        state, point, status = lax.cond(done, finished, iterated)
+        state, point, status = either(done, finished, iterated)
         return state, Proposal(point, status, state.steps)
 
     def _report(self, problem: Problem, state: State) -> Report:
         claim, lifted = state.claim, steps.lifted_of(problem)
         arrived = state.phase == steps.ARRIVED
-        path = Path(lifted, state.iterate, state.optimum, state.scale, state.lenient, arrived)
+        end = state.iterate, state.optimum, state.scale, state.lenient, arrived
+        path = Path(lifted, self.dtype, *end)
         # A lower bound on the Lagrangian needs convex constraints.
         proved = lifted.proves_convex_constraints(problem.objective.data)
         minorant = claim.minorant._replace(value=jnp.where(proved, claim.minorant.value, -jnp.inf))

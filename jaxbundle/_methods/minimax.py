@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._metrics import updates
@@ -72,7 +73,7 @@ class Minimax(Confirmed[State]):
         )
 
     def _move(self, problem: Problem, inner: State, model: Model) -> tuple[State, Move]:
-        inner = lax.cond(inner.trials <= 1, lambda: _plan(problem, inner), lambda: inner)
+        inner = either(inner.trials <= 1, lambda: _plan(problem, inner), lambda: inner)
         (x, value, _), step, t = inner.centre, inner.step, inner.t
         levels = models.accuracy(problem, model)
         reach = gauges.reach(problem, model.gauge, x, levels.magnitude, model.gauge.steepest)

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Collection
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._core.arrays import counter, norm, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Problem
 from .._model import gauge as gauges
 from .._model import model as models
@@ -108,7 +108,7 @@ class ProximalBundle(Method[State]):
         outcome = Outcome(answer, descent, gain, answer.cut.error_at(model.centre), aim, telling)
         state = term.learn(problem, state, outcome)
         # After a start with a zero slope, t is still 0 and the metric is the identity.
-        t = lax.cond(
+        t = either(
             (state.t == 0) & answer.finite,
             lambda: ratio(gauges.first_length(problem, answer), norm(answer.slope)),
             lambda: state.t,

@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Problem
 from .._core.stored import stored
 from .._model import bundle as bundles
@@ -108,7 +109,7 @@ class ProximalPoint(Regularized[State]):
         old = state.iterate
         aim = gauges.accuracy(problem, state.gauge, old.point, old.value, old.slope).aim
         gained = state.centre.value < old.value - REAL_GAIN * aim
-        return lax.cond(
+        return either(
             state.solved | (state.checking & gained),
             lambda: self._advance(problem, state, gained),
             lambda: state,

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter, dot, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._metrics import updates
@@ -122,7 +123,7 @@ class QuasiNewtonProximal(Method[State]):
             point = state.iterate.point + state.search.step * state.search.direction
             return state, Proposal(point, first_status(), state.steps)
 
-        return inner() if self.pattern == 2 else lax.cond(state.search.step > 0, searching, inner)
+        return inner() if self.pattern == 2 else either(state.search.step > 0, searching, inner)
 
     def _observe(self, problem: Problem, state: State, answer: Answer) -> State:
         model, candidate, searching = state.model, state.candidate, state.search.step > 0
@@ -169,7 +170,7 @@ class QuasiNewtonProximal(Method[State]):
         learns = found & _comparable(old, new)
         # M_n, like M, is held relative to t.
         s, y = new.point - old.point, t * (new.gradient - old.gradient)
-        metric = lax.cond(learns, lambda: self._updated(state.metric, s, y), lambda: state.metric)
+        metric = either(learns, lambda: self._updated(state.metric, s, y), lambda: state.metric)
 
         starts = found & _is_free(state) & (state.steps > 0)
         goes_on = (search.step > 0) & ~passes & (search.trials + 1 < _BACKTRACKS)
@@ -222,7 +223,7 @@ class QuasiNewtonProximal(Method[State]):
         def updated() -> Dense:
             return self._updated(updates.scaled(state.metric, state.t), s, y)
 
-        metric = lax.cond(learns, updated, lambda: state.metric)
+        metric = either(learns, updated, lambda: state.metric)
         return state._replace(metric=metric, t=jnp.where(learns, 1, state.t))
 
     def _updated(self, old: Dense, s: Array, y: Array) -> Dense:

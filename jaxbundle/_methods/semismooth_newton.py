@@ -5,9 +5,10 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._model import gauge as gauges
@@ -169,13 +170,13 @@ class SemismoothNewton(Method[State]):
         zeros = exact.zeros(problem.objective, local, latest.point)
         finite = jnp.isfinite(local.value + latest.value + dot(local.gradient, local.gradient))
         trial = search.judge(state.centre, latest.point, local.value, local.gradient, finite)
-        state = lax.cond(
+        state = either(
             finite & (trial.accepted | (state.phase <= _FRESH)),
             lambda: _at_centre(problem, state, local, zeros),
             lambda: _shortened(problem, state, trial.shorter, finite),
         )
         x = state.centre.point
-        last = lax.cond(
+        last = either(
             state.status == Status.CONVERGED,
             lambda: exact.point(problem, zeros, x),
             lambda: x,
@@ -231,7 +232,7 @@ def _at_centre(problem: Problem, state: State, local: Local, zeros: Array) -> St
     affordable = exact.cost(local, zeros, state.centre.point) <= arrival.levels.acceptable
     passes &= affordable | _resting(state)
     due, factors = _update_due(state, local, arrival, gap, passes)
-    state = lax.cond(
+    state = either(
         due,
         lambda: _new_multipliers(state, local, factors),
         lambda: _newton_step(problem, state, local, arrival, gap, passes & ~first),
@@ -360,7 +361,7 @@ def _newton_step(
     further = ratio(held * ratio(held, found.promised), move)
     steady = (move <= _STEADY) & (further <= _TOLERABLE * levels.acceptable)
     proved = probing & modest & solved & steady
-    symmetric, rest = lax.cond(
+    symmetric, rest = either(
         probing & ~proved,
         lambda: proofs.without_symmetry(
             problem, local, face, found.direction, model.units, levels.magnitude

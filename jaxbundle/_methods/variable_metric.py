@@ -5,9 +5,10 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.branches import either
 from .._core.problem import Answer, Problem
 from .._core.stored import stored
 from .._metrics import updates
@@ -91,7 +92,7 @@ class VariableMetricBundle(Method[State]):
         t = state.t
         # By Lemma 10 the curved search keeps the objective's pair from degenerating.
         if not (self.curved_search and self.pair == "objective"):
-            t = lax.cond(
+            t = either(
                 (state.depth < jnp.inf) & (state.search.trials == 0) & (t > 0),
                 lambda: _safeguarded(problem, state.model, state.metric, state.t, state.depth),
                 lambda: state.t,
@@ -110,7 +111,7 @@ class VariableMetricBundle(Method[State]):
         if self.curved_search:
             descent, t, search = _curved_search(state, answer, descent)
         learns = descent & (t > 0)
-        metric = lax.cond(learns, lambda: self._updated(problem, state, answer), lambda: metric)
+        metric = either(learns, lambda: self._updated(problem, state, answer), lambda: metric)
         t = envelope.known_step_size(problem, answer, metric, jnp.where(learns, 1, t))
         depth = jnp.where(learns, (model.centre.value - answer.value) / DESCENT, depth)
         if self.update != "diagonal":

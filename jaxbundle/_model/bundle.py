@@ -19,9 +19,9 @@ from .._core.arrays import (
     indicator,
     nearly_argmin,
     ratio,
-    when,
     with_entry,
 )
+from .._core.branches import when
 from .._core.problem import Answer, Minorant
 from .._core.stored import stored
 from .._qp import Groups

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .. import _qp
 from .._core.arrays import counter, dot, indicator, ratio
+from .._core.branches import either
 from .._core.problem import Box
 from .._metrics.base import Diagonal, Metric
 from .dual import Stack, Step
@@ -88,9 +89,7 @@ def _solve(room: Box, planes: Stack, metric: Metric, t: Array, guess: Array) -> 
         settled &= ~(clipped & ((step > room.upper) != (step + step_change > room.upper))).any()
         # An inexact search would jump over the narrow range where a coordinate is free.
         precision = 4 * eps if has_rows else 1 / 64
-        length = lax.cond(
-            settled, lambda: jnp.ones_like(t), lambda: _root(dual_slope, t, precision)
-        )
+        length = either(settled, lambda: jnp.ones_like(t), lambda: _root(dual_slope, t, precision))
         if has_rows:
             # The pull must have faded to rounding.
             lengths = jnp.sqrt(dot(planes.slopes**2, diagonal))

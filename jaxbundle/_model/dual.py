@@ -6,14 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _qp
+from .._core import platforms
 from .._core.arrays import dot
 from .._core.problem import Box
 from .._core.stored import stored
-from .._metrics.base import Metric
+from .._metrics.base import Dense, Metric
 from .._metrics.limited import Limited
 
 # Up to this many variables for each plane, the QP works on the slopes and not on their products.
 _LONG = 8
+# Up to this many variables, whitening the slopes of a batch costs less than the launches it saves.
+_WHITENED = 32
 
 
 @stored("slopes errors used")
@@ -82,6 +85,8 @@ class Direct(NamedTuple):
     def of(cls, stack: Stack, room: Box | None, metric: Metric, tolerance: float) -> "Direct":
         rows = _qp.Rows.of(stack.slopes, metric, axes=room is not None)
         count, size = stack.slopes.shape
+        if platforms.target().in_step and isinstance(metric, Dense) and size <= _WHITENED:
+            return cls(stack, room, rows, _qp.Whitened.of(rows, metric.factor), tolerance)
         if room is not None or not (isinstance(metric, Limited) or size > _LONG * count):
             return cls(stack, room, rows, rows, tolerance)
         return cls(stack, room, rows, _qp.Gram.of(metric.gram(stack.slopes), size), tolerance)
@@ -106,9 +111,12 @@ class Direct(NamedTuple):
         multipliers = work.weights(program)
         slope, error = self.rows.total(multipliers), dot(multipliers, self.stack.errors)
         total, image = work.point.total, work.point.image
-        if self.vectors is not self.rows:
+        if isinstance(self.vectors, _qp.Gram):
             total, image = slope, self.rows.metric.apply(slope)
-        direction, decrease = -t * image, error + t * dot(total, image)
+        decrease = error + t * dot(total, image)
+        if isinstance(self.vectors, _qp.Whitened):
+            image = dot(self.vectors.factor, image)
+        direction = -t * image
         if self.room is not None:
             # An active bound is met exactly, and not to the accuracy of the QP.
             at_lower, at_upper = multipliers[-2 * slope.size :].reshape(2, -1) > 0

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core import memory
-from .._core.arrays import counter, dot, norm, ratio, select, when
+from .._core.arrays import counter, dot, norm, ratio, select
+from .._core.branches import when
 from .._core.problem import Answer, Minorant, Problem
 from .._core.stored import stored
 from .._metrics.base import Metric
@@ -184,7 +185,7 @@ def propose(
         carried = carried.unless(eta != carried.eta)._replace(eta=eta)
     test = _test(problem, model, cuts, around, noise)
     attempt = _attempted(problem, model, cuts, metric, jnp.where(t > 0, t, 1), carried, test)
-    step, verdict = attempt.step, attempt.verdict
+    step, verdict = attempt.found
     model = model._replace(bundle=model.bundle._replace(weights=step.weights), normals=step.normals)
     if carried is not None:
         carried = carried.after(attempt.work.factor)
@@ -270,7 +271,9 @@ def _attempted(
         tolerance = 0.0
     dual = subproblem.prepare(problem, model.centre.point, cuts, metric, bundle.terms, tolerance)
     work = dual.start(t, bundle.weights, model.normals, subproblem.revised(dual, carried))
-    return stopping.worthwhile_step(dual, work, t, test, endgame.probing, endgame.daring(t))
+    return stopping.worthwhile_step(
+        dual, work, t, test, endgame.probing, endgame.daring(t), problem.needs
+    )
 
 
 def _shortened(

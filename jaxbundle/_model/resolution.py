@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import platforms
 from .._core.arrays import counter, dot, dot_of_sizes, entry, indicator, outer, ratio
+from .._core.branches import either
 from .._core.problem import Minorant, Problem
 from . import gauge as gauges
 from .bundle import Bundle
@@ -73,10 +75,11 @@ def examine(
         if not directed:
             hidden = ratio(jnp.abs(step.slope) * extent + lost, allowed)
             return Finding(sharp & (dot(hidden, hidden) <= 1), no, None)
-        found = _by_direction(problem, bundle, centre, step, steepness, lost <= allowed, levels)
+        harmless = problem.needs(due) & (lost <= allowed)
+        found = _by_direction(problem, bundle, centre, step, steepness, harmless, levels)
         return Finding(sharp & found.sound, sharp & found.exploring, found.direction)
 
-    return lax.cond(due, find, lambda: Finding(~no, no, zeros if directed else None))
+    return either(due, find, lambda: Finding(~no, no, zeros if directed else None))
 
 
 def _nearby(bundle: Bundle, errors: Array, levels: Accuracy) -> Array:
@@ -130,8 +133,12 @@ def _ellipsoid(
     rows = slopes * ratio(1, steepness)[None, :]
     # The rounding of a steeper cut is larger in proportion.
     rows /= jnp.maximum(jnp.abs(rows).max(1), 1)[:, None]
-    first = jnp.eye(x.size, dtype=x.dtype) * widths[None, :]
-    return lax.scan(lambda factor, row: (_narrowed(factor, row), None), first, rows)[0]
+    unit = jnp.eye(x.size, dtype=x.dtype)
+    first = unit * widths[None, :]
+    if platforms.target().fuses:
+        return lax.scan(lambda factor, row: (_narrowed(factor, row), None), first, rows)[0]
+    upper = jnp.linalg.qr(jnp.concatenate([rows * widths[None, :], unit]), mode="r")
+    return lax.linalg.triangular_solve(upper, first)
 
 
 def _narrowed(factor: Array, row: Array) -> Array:
@@ -165,7 +172,7 @@ def _without_symmetries(
         return _narrowed(factor, row), index + 1
 
     return lax.while_loop(
-        lambda carry: (carry[1] < len(factor)) & ~_resolved(carry[0], eps),
+        lambda carry: (carry[1] < len(factor)) & ~_resolved(carry[0], eps) & harmless.any(),
         close,
         (factor, counter()),
     )[0]

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._core import platforms
 from .._core.arrays import blank, counter, dot, dot_of_sizes, ratio
+from .._core.branches import either, loop
 from .dual import Dual, Step
 
 # In units of the aim: the bound on the gap that a stop needs, the predicted decrease below which
@@ -51,12 +53,17 @@ class Attempt(NamedTuple):
     work: Any  # of the dual
     t: Array
     tries: Array
-    step: Step
-    verdict: Verdict
+    found: Any  # the `Step` and the `Verdict`
 
 
 def worthwhile_step(
-    dual: Dual, work: Any, t: Array, test: Test, probing: Array, daring: Array
+    dual: Dual,
+    work: Any,
+    t: Array,
+    test: Test,
+    probing: Array,
+    daring: Array,
+    needs: Callable[[Array], Array],
 ) -> Attempt:
     """A solution of the subproblem, its t, and the test's verdict on it.
 
@@ -65,26 +72,35 @@ def worthwhile_step(
     the usual one. This is the only loop of an iteration: a trip is a few pivots at whatever t.
     """
 
-    def judge(work: Any, t: Array, tries: Array) -> tuple[Step, Verdict, Array]:
+    def judge(work: Any, t: Array, tries: Array) -> tuple[tuple[Step, Verdict], Array]:
         step = dual.step(t, work)
         verdict = test.verdict(step)
         wanted = jnp.where(probing | (tries > 0), _PROBE, FLAT) * daring
         growth = _growth(step, test.aim, wanted, daring)
-        return step, verdict, jnp.where(verdict.certified | (tries + 1 >= _TRIES), 1, growth)
+        return (step, verdict), jnp.where(verdict.certified | (tries + 1 >= _TRIES), 1, growth)
 
-    def trip(attempt: Attempt) -> Attempt:
+    # In step, each array that the loop carries costs launches. Judging once more costs fewer.
+    carries = not platforms.target().in_step
+
+    def trip(attempt: Attempt, _: Array | None) -> Attempt:
         work, t, tries = dual.advance(attempt.t, attempt.work), attempt.t, attempt.tries
-        step, verdict, growth = lax.cond(
-            work.finished,
-            lambda: judge(work, t, tries),
-            lambda: (attempt.step, attempt.verdict, jnp.ones_like(t)),
-        )
+        if carries:
+            same = attempt.found, jnp.ones_like(t)
+            found, growth = either(work.finished, lambda: judge(work, t, tries), lambda: same)
+        else:
+            found, growth = None, jnp.where(work.finished, judge(work, t, tries)[1], 1)
         tries += work.finished.astype(jnp.int32)
-        return Attempt(dual.reopened(work, growth != 1), t * growth, tries, step, verdict)
+        return Attempt(dual.reopened(work, growth != 1), t * growth, tries, found)
 
-    step = blank(dual.step, t, work)
-    start = Attempt(work, t, counter(), step, Verdict(jnp.zeros_like(t), jnp.asarray(False)))
-    return lax.while_loop(lambda attempt: ~attempt.work.finished, trip, start)
+    def going(attempt: Attempt) -> Array:
+        return needs(~attempt.work.finished)
+
+    start = Attempt(work, t, counter(), None)
+    if carries:
+        nothing = blank(dual.step, t, work), Verdict(jnp.zeros_like(t), jnp.asarray(False))
+        return loop(going, trip, start._replace(found=nothing))
+    end = loop(going, trip, start)
+    return end._replace(found=judge(end.work, end.t, end.tries)[0])
 
 
 def _growth(step: Step, aim: Array, wanted: Array, daring: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import counter, dot, ratio, select
+from .._core.branches import either
 from .._core.problem import Problem
 from .._core.stored import stored
 from . import diagonal, grid, systems
@@ -164,7 +165,7 @@ def _on_face(
         room = jnp.where(stays, face.room, jnp.inf)
         return Face(rest, room, face.fixed & stays, forces, face.slack)
 
-    return step, count + 1, lax.cond(probing, relaxed, lambda: face)
+    return step, count + 1, either(probing, relaxed, lambda: face)
 
 
 def _solve(
@@ -246,7 +247,7 @@ def newton(
     stencil = on_grid or systems.Stencil()
     blank = jnp.stack([jnp.zeros_like(x)] * (1 + len(stencil.offsets))), jnp.asarray(False)
     coloured = effort.mode == BANDED
-    bands, confirmed = lax.cond(coloured, lambda: stencil.bands(product, x, seed), lambda: blank)
+    bands, confirmed = either(coloured, lambda: stencil.bands(product, x, seed), lambda: blank)
     mode = jnp.where(coloured & ~confirmed, PLAIN, effort.mode)
     scaling = (mode == SCALED) | (mode == STRAINED)
 

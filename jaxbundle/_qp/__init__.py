@@ -3,7 +3,7 @@
 from .active_set import Solution, advance, minimize, reopened, start
 from .factor import AnyFactor
 from .program import Groups, Program
-from .vectors import Gram, Rows, Vectors
+from .vectors import Gram, Rows, Vectors, Whitened
 
 __all__ = [
     "AnyFactor",
@@ -13,6 +13,7 @@ __all__ = [
     "Rows",
     "Solution",
     "Vectors",
+    "Whitened",
     "advance",
     "minimize",
     "reopened",

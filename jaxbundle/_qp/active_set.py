@@ -12,7 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.arrays import blank, counter, dot, entry, nearly_argmin, ratio, seldom
+from .._core import platforms
+from .._core.arrays import blank, counter, dot, entry, nearly_argmin, ratio
+from .._core.branches import either, seldom
 from . import factor as factors
 from .factor import AnyFactor
 from .program import Program, feasible, normalized, positions, prices
@@ -127,7 +129,11 @@ def advance(program: Program, solution: Solution) -> Solution:
         pivots=jnp.where(worn, 0, point.pivots),
     )
     rebuilds += worn.astype(jnp.int32)
-    point, factor = lax.fori_loop(0, _BLOCK, lambda _, c: _pivot(program, *c), (point, factor))
+    # In step, a loop's counter and copies would be a third of a small pivot's launches.
+    unroll = platforms.target().in_step and not factor.large
+    point, factor = lax.fori_loop(
+        0, _BLOCK, lambda _, c: _pivot(program, *c), (point, factor), unroll=unroll
+    )
     failed = (point.phase == _WORN) & (rebuilds >= _REBUILDS)
     point = point._replace(phase=jnp.where(failed, _FAILED, point.phase))
     return Solution(point, factor._replace(fits=~failed), rebuilds)
@@ -136,13 +142,13 @@ def advance(program: Program, solution: Solution) -> Solution:
 def _pivot(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, AnyFactor]:
     """Let the best weight enter; step on the face; drop a weight that blocks the step."""
     none = counter(-1)
-    point, entering, row, flat = lax.cond(
+    point, entering, row, flat = either(
         point.phase <= _PRICE,
         lambda: _enter(program, point, factor),
         lambda: (point, none, point.costs, jnp.asarray(False)),
     )
     factor = factors.bordered(factor, entering, row)
-    point, leaving = lax.cond(
+    point, leaving = either(
         point.phase == _STEP, lambda: _step(point, factor, entering, flat), lambda: (point, none)
     )
     factor, ahead = factors.without(factor, leaving, point.ahead)
@@ -156,10 +162,10 @@ def _pivot(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, An
 def _enter(program: Program, point: Point, factor: AnyFactor) -> tuple[Point, Array, Array, Array]:
     """The weight that enters, or -1; its row of the factor; and whether that has no curvature."""
     growing = point.phase == _GROW
-    point, entering = lax.cond(
+    point, entering = either(
         growing, lambda: (point, _lacking(point, factor)), lambda: _price(program, point, factor)
     )
-    row, share = lax.cond(
+    row, share = either(
         entering >= 0,
         lambda: factors.row_for(program, factor, point.weights, entering),
         lambda: (point.costs, jnp.zeros_like(point.rounding)),
@@ -238,7 +244,7 @@ def _step(point: Point, factor: AnyFactor, entering: Array, flat: Array) -> tupl
         return -factor.scatter(dot(slopes, factor.matrix))
 
     ahead = point.ahead
-    newton = by_factor() if ahead is None else lax.cond(ahead.any(), lambda: ahead, by_factor)
+    newton = by_factor() if ahead is None else either(ahead.any(), lambda: ahead, by_factor)
     room = jnp.where(newton < 0, point.weights / newton, jnp.inf)
     leaving = nearly_argmin(room)
     room = jnp.abs(entry(room, leaving))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from .._core import platforms
 from .._core.arrays import (
     LARGE,
     LIBRARY,
@@ -26,9 +27,9 @@ from .._core.arrays import (
     outer,
     plus_outers,
     ratio,
-    when,
     with_entry,
 )
+from .._core.branches import either, when
 from .._core.stored import stored
 from .program import Program, positions
 
@@ -158,14 +159,18 @@ def row_for(program: Program, factor: AnyFactor, weights: Array, new: Array) -> 
     def sweep(carry: Any, first: Array) -> tuple[Any, Array]:
         row, pivot, square = carry
         again = first | (~clear(ratio(pivot, square)) & (factor.rank < vectors.dimension))
-        carry = lax.cond(again, lambda: orthogonalize(row), lambda: carry)
+        carry = either(again, lambda: orthogonalize(row), lambda: carry)
         return carry, carry[2]
 
-    (row, pivot, _), squares = lax.scan(sweep, (edge, edge[0], edge[0]), jnp.arange(2) == 0)
-    least = vectors.resolution(squares[0], entry(vectors.lengths, new)) + info.tiny**0.5
+    if platforms.target().fuses:  # where the time to compile matters most
+        (row, pivot, _), (square, _) = lax.scan(sweep, (edge, edge[0], edge[0]), jnp.arange(2) == 0)
+    else:
+        *_, square = once = orthogonalize(edge)
+        row, pivot, _ = sweep(once, jnp.asarray(False))[0]
+    least = vectors.resolution(square, entry(vectors.lengths, new)) + info.tiny**0.5
     new = (factor.rank < vectors.dimension) & (pivot > least)
     return row * lax.rsqrt(jnp.where(new, pivot, info.eps * least)), jnp.where(
-        new, pivot / squares[0], 0
+        new, pivot / square, 0
     )
 
 

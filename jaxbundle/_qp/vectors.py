@@ -118,6 +118,46 @@ class Rows(NamedTuple):
         return eps**1.5 * square + (8 * eps * length) ** 2
 
 
+class Whitened(NamedTuple):
+    """The rows of G B, for `Rows` in the metric B B'. B' s stands for a sum s and its image.
+
+    That costs a product of matrices, and saves each pivot six products with B. No row is squared.
+    """
+
+    matrix: Array
+    factor: Array  # B
+    rows: Rows
+
+    @classmethod
+    def of(cls, rows: Rows, factor: Array) -> "Whitened":
+        own = dot(rows.matrix, factor)
+        return cls(jnp.concatenate([own] + rows.axes * [-factor, factor]), factor, rows)
+
+    @property
+    def dimension(self) -> int:
+        return self.rows.dimension
+
+    @property
+    def lengths(self) -> Array:
+        return self.rows.lengths
+
+    def combine(self, weights: Array) -> tuple[Array, Array]:
+        total = dot(weights, self.matrix)
+        return total, total
+
+    def products(self, image: Array, wanted: Array) -> Array:
+        return dot(self.matrix, image)
+
+    def gram(self, weights: Array) -> Array:
+        return self.rows.gram(weights)
+
+    def blur(self, weights: Array, image: Array) -> Array:
+        return self.rows.blur(weights, image * self.rows.units)
+
+    def resolution(self, square: Array, length: Array) -> Array:
+        return self.rows.resolution(square, length)
+
+
 class Gram(NamedTuple):
     """Vectors known by their products, which is cheaper when they are few and long.
 

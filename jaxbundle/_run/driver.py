@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._core import memory, sharding
 from .._core.arrays import counter, ratio, select, with_entry
+from .._core.branches import either
 from .._core.problem import Answer, Problem, first_order_answer, shortfall
 from .._core.stored import stored
 from .._methods.parts.base import Manner, Method, overtaken
@@ -124,7 +125,7 @@ def _as_best(problem: Problem, progress: Progress, reply: Reply) -> Best:
 def advance(method: Method, problem: Problem, progress: Progress, answer: Answer) -> Progress:
     """Tell the method an answer, and get the next point. `progress.best` is up to date."""
     first = progress.nfev == 0
-    state = lax.cond(
+    state = either(
         progress.afresh,
         lambda state: method._init(problem, answer),
         lambda state: method._observe(problem, state, answer),
@@ -233,7 +234,7 @@ def _learn(method: Method, problem: Problem, before: Progress, reply: Reply, _: 
 
     if problem.box is None and not method._manner().last_call:
         return go_on()
-    return lax.cond(before.status == RUNNING, go_on, finish)
+    return either(before.status == RUNNING, go_on, finish)
 
 
 def _off_the_edge(problem: Problem, answer: Answer, first: Array) -> Answer:

@@ -1,14 +1,15 @@
 """The driver's steps as one compiled loop, with its rule for `vmap`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from .._core import sharding
+from .._core import branches, platforms, sharding
 from .._core.arrays import blank
 from .._core.problem import Problem
 from .._execute import fusion
@@ -48,7 +49,7 @@ def run(
         problem, functions, data, start, limit = jax.tree.unflatten(structure, leaves)
         prepared = prepare(problem, functions)
 
-        def trip(run: Run) -> Run:
+        def trip(run: Run, idle: Array | None) -> Run:
             point = driver.next_point(run.progress)
             called = driver.shown(plan.method, problem, run.progress)
             if problem.ranges is None:  # A call that is not counted then does no harm.
@@ -56,14 +57,15 @@ def run(
             else:
                 nothing = sharding.vary(blank(ask, data, point), sharding.varying(point))
                 answer = lambda: sharding.vary(ask(data, point), sharding.varying(point))  # noqa: E731
-                reply = lax.cond(called, answer, lambda: nothing)
-            after = step(problem, functions, prepared, run, reply, called)
+                reply = branches.either(called, answer, lambda: nothing)
+            posed = dataclasses.replace(problem, idle=idle)
+            after = step(posed, functions, prepared, run, reply, called)
             if notify is not None:
                 calls = driver.due(run.progress, limit) & called
                 notify(calls.astype(jnp.int32), after.progress.best.value)
             return after
 
-        return lax.while_loop(lambda run: driver.due(run.progress, limit), trip, start)
+        return branches.loop(lambda run: driver.due(run.progress, limit), trip, start)
 
     quiet = jax.jit(functools.partial(loop, None))
     reporting = quiet if bar is None else functools.partial(loop, bar.report)
@@ -80,7 +82,8 @@ def run(
     if oracle.checks:  # `checkify` does not look inside a rule for `vmap`
         end = reporting(*leaves)
     else:
-        end = batchable(lane if bar is None else reporting, lane, vectorized)(*leaves)
+        alone = functools.partial(platforms.per_platform, lane) if bar is None else reporting
+        end = batchable(alone, lane, vectorized)(*leaves)
     if bar is not None:
         bar.finish(end.progress.nfev)
     return end

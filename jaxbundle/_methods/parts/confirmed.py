@@ -9,9 +9,10 @@ import abc
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._core.arrays import norm, select
+from ..._core.branches import either
 from ..._core.problem import Answer, Minorant, Problem
 from ..._core.stored import stored
 from ..._metrics.base import Diagonal
@@ -108,10 +109,10 @@ class Confirmed(Method[State], Generic[Inner]):
             )
             return state, candidate.point, candidate.status
 
-        state, point, status = lax.cond(
+        state, point, status = either(
             state.confirming, lambda s: (s, s.model.centre.point, first_status()), own, state
         )
-        state, point, status = lax.cond(
+        state, point, status = either(
             state.confirming, confirm, lambda s: (s, point, status), state
         )
         return state, Proposal(point, status, state.model.descents)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.arrays import counter, dot, norm, ratio, select
+from ..._core.branches import either
 from ..._core.problem import Answer, Problem, shortfall
 from ..._core.stored import stored
 from ..._model.gauge import magnitude
@@ -174,7 +175,7 @@ class ExactPenalty(Method[State]):
         inner_problem = self._inner(problem, state.weight.value)
         rest = Proposal(lowest.point, state.verdict, state.descents - state.earlier_descents)
         rest = rest._replace(last=lowest.point if self._manner().last_call else None)
-        inner, proposal = lax.cond(
+        inner, proposal = either(
             resting,
             lambda inner: (inner, rest),
             lambda inner: self.method._propose(inner_problem, inner),

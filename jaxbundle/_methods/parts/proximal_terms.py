@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._core.arrays import counter, dot, norm, ratio, seldom, select
+from ..._core.arrays import counter, dot, norm, ratio, select
+from ..._core.branches import seldom
 from ..._core.problem import Answer, Problem
 from ..._core.stored import stored
 from ..._metrics import curvature, limited, updates

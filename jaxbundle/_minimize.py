@@ -21,7 +21,6 @@ from ._run.call import Call, read
 from ._run.plan import Inputs, Plan, source
 
 
-@compat.plain_scans()
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -80,15 +79,15 @@ def minimize(
     (True, [3.0, 3.0])
     """
     call, free, limit = _checked_call(**locals())
-    legs, _, sparse = choice.choose(call, source(call.objective.traced), free, resume)
-    result = relay.run(call.held(sparse), legs, limit, resume, bool(progress))
+    with compat.plain_scans():
+        legs, _, sparse = choice.choose(call, source(call.objective.traced), free, resume)
+        result = relay.run(call.held(sparse), legs, limit, resume, bool(progress))
     if (found := result.multipliers) is None:
         return result
     ordered = _constraints.in_order(constraints, found.constraints)
     return dataclasses.replace(result, multipliers=found._replace(constraints=ordered))
 
 
-@compat.plain_scans()
 def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> str:
     """Say how `minimize` would treat this problem, without solving it.
 
@@ -109,7 +108,8 @@ def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) ->
     arguments = inspect.signature(minimize).bind(fun, x0, args, **options)
     arguments.apply_defaults()
     call, free, _ = _checked_call(**arguments.arguments)
-    return explanation.of(call, free, options.get("resume"))
+    with compat.plain_scans():
+        return explanation.of(call, free, options.get("resume"))
 
 
 def _checked_call(

@@ -19,6 +19,8 @@ from jax.api_util import debug_info
 from jax.extend import core
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, primitives
 
+from . import products
+
 T = TypeVar("T")
 
 _AS_IT_IS = contextlib.nullcontext()
@@ -61,11 +63,13 @@ def _without(flag: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def plain_scans() -> Iterator[None]:
-    """A context, or a decorator, in which each `scan` is traced as a loop that carries values.
+    """A context, or a decorator, with the settings under which every part of a solve is traced.
 
-    Under `jax_scan3` a scan carries mutable arrays, and JAX can neither batch nor reverse it.
+    A rule that JAX calls later must enter it again. Products have the precision of `products`, and
+    each `scan` is a loop that carries values. Under `jax_scan3` it would carry mutable arrays, and
+    JAX could neither batch nor reverse it.
     """
-    with _without("jax_scan3"):
+    with _without("jax_scan3"), jax.default_matmul_precision(products.precision()):
         yield
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._core import products
 from .._core.advice import called
 from .._core.variables import Layout
 from . import arguments, terms
@@ -40,6 +41,8 @@ class Host:
         self._ahead: list[tuple[Any, Any]] = []  # a call made to learn the shapes, and its answer
         self.shapes: Any = jax.ShapeDtypeStruct((), layout.dtype), None, layout.example
         self.error: BaseException | None = None  # XLA would only pass on its text
+        # The oracle may use JAX itself, and must not notice the settings of the solve.
+        self._precision = products.chosen()
 
     def learn_shapes(self, start: Callable[[], Any], recall: bool) -> None:
         """Learn those of aux and of the terms by making the first call now, or recall them."""
@@ -79,7 +82,8 @@ class Host:
         return [leaf for part in parts for leaf in _conformed(*part)]
 
     def _call(self, x: np.ndarray, *arrays: np.ndarray) -> Any:
-        return called(self._fn, self._layout.unflatten(x), self._merge(arrays), traced=False)
+        with jax.default_matmul_precision(self._precision):
+            return called(self._fn, self._layout.unflatten(x), self._merge(arrays), traced=False)
 
     def _parts(self, output: Any) -> tuple[Any, Any, Any]:
         if not isinstance(output, tuple | list) or len(output) != 2:

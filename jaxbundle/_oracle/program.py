@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from .._core import compat, sharding, wide
+from .._core import compat, products, sharding, wide
 from . import interpreter, originals
 from .fingerprint import fingerprint
 
@@ -33,7 +33,8 @@ class Program:
         self.jaxpr, self.structure = jaxpr, structure
         key = fingerprint(jaxpr)
         self.reusable = key is not None
-        self._key = structure, key if self.reusable else object()
+        # What is derived from the program and cached by it has products of its own.
+        self._key = structure, key if self.reusable else object(), products.precision()
         self._hash = hash(self._key)
 
     @functools.cached_property
@@ -104,7 +105,7 @@ def _opened(
     closed, shapes = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(given, *examples)
     if any(map(_hides_arrays, closed.eqns)):
         closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*closed.in_avals)
-    jaxpr = compat.bare(closed)
+    jaxpr = compat.bare(_with_precision(closed))
     inputs, values = [*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *given]
     read = {id(atom) for equation in jaxpr.eqns for atom in equation.invars}
     read.update(map(id, jaxpr.outvars))
@@ -118,6 +119,26 @@ def _opened(
         if isinstance(value, np.ndarray) and var in narrowed
     }
     return opened, [_current(value, var.aval) for var, value in data.items()], shapes, copies
+
+
+def _with_precision(param: Any) -> Any:
+    """A jaxpr, or any parameter of an equation, in which each product has a precision.
+
+    Those that were traced before the solve lack one, as in a function from `jax.linearize`.
+    """
+    if isinstance(param, tuple) and any(map(compat.is_jaxpr, param)):
+        parts = [*map(_with_precision, param)]
+        return tuple(parts) if type(param) is tuple else type(param)(*parts)
+    if not compat.is_jaxpr(param) or not any(map(products.is_unset, compat.equations(param))):
+        return param
+
+    def settled(equation: JaxprEqn) -> JaxprEqn:
+        if products.is_unset(equation):
+            return products.settled(equation)
+        params = {key: _with_precision(value) for key, value in equation.params.items()}
+        return equation.replace(params=params)
+
+    return compat.with_equations(param, [*map(settled, compat.bare(param).eqns)])
 
 
 def _current(value: Any, aval: Any) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _constraints
-from .._core import sharding
+from .._core import compat, sharding
 from .._core.tracing import is_staged, is_traced
 from .._core.variables import Layout
 from .._methods.parts.base import Method
@@ -146,5 +146,5 @@ def _first_point(plan: Plan, inputs: Inputs) -> jax.Array:
     sides = None if is_traced(inputs.sides) else inputs.sides
     linear = [] if is_traced(inputs.linear) else inputs.linear
     tol = None if is_traced(inputs.tol) else inputs.tol
-    with jax.core.eval_context():
+    with jax.core.eval_context(), compat.plain_scans():
         return stepping.posed(plan, Inputs(x0, sides, linear, tol, {})).x0

@@ -12,7 +12,7 @@ from jax import Array
 
 from . import _constraints
 from ._core import bounds as boxes
-from ._core import compat
+from ._core import compat, devices
 from ._core.variables import Layout, as_arrays
 from ._methods.parts.base import Method, check_choice, check_count, check_real
 from ._result import Result
@@ -79,9 +79,11 @@ def minimize(
     (True, [3.0, 3.0])
     """
     call, free, limit = _checked_call(**locals())
-    with compat.plain_scans():
+    with compat.plain_scans(), devices.as_default(call.place.device):
+        resume = call.place.brought(resume)
         legs, _, sparse = choice.choose(call, source(call.objective.traced), free, resume)
         result = relay.run(call.held(sparse), legs, limit, resume, bool(progress))
+    result = call.place.returned(result, x0)
     if (found := result.multipliers) is None:
         return result
     ordered = _constraints.in_order(constraints, found.constraints)
@@ -91,9 +93,9 @@ def minimize(
 def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) -> str:
     """Say how `minimize` would treat this problem, without solving it.
 
-    The text gives the sizes, the kinks that were found, whether `fun` is shown to be convex, and
-    the methods in order. For each better method that is passed over it says why, where in your
-    code, and what to write instead. It is for people to read, and its wording may change.
+    The text gives the sizes, the kinks that were found, whether `fun` is shown to be convex, the
+    device, and the methods in order. For each better method that is passed over it says why, where
+    in your code, and what to write instead. It is for people to read, and its wording may change.
 
     Args:
         fun: The function, as for `minimize`.
@@ -108,7 +110,7 @@ def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) ->
     arguments = inspect.signature(minimize).bind(fun, x0, args, **options)
     arguments.apply_defaults()
     call, free, _ = _checked_call(**arguments.arguments)
-    with compat.plain_scans():
+    with compat.plain_scans(), devices.as_default(call.place.device):
         return explanation.of(call, free, options.get("resume"))
 
 
@@ -181,7 +183,7 @@ def _checked_call(
         recover_primal=bool(recover_primal),
         most_groups=method._most_groups(layout.size) if sum_terms else 0,
     )
-    return call, free, limit
+    return call.placed(resume), free, limit
 
 
 def check_flag(name: str, value: Any) -> None:

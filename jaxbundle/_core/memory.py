@@ -4,8 +4,9 @@ import math
 import os
 from typing import Any
 
-import jax
 import numpy as np
+
+from . import devices
 
 # A solve holds several arrays of its largest size, so one may take this share of the memory.
 _SHARE = 1 / 4
@@ -19,7 +20,7 @@ class TooLargeError(ValueError):
 
 def capacity() -> float:
     """The bytes of the default device; infinite if it does not tell."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (devices.default().memory_stats() or {}).get("bytes_limit"):
         return limit
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import memory
+from .._core import devices, memory
 from .._core.arrays import IMAGES, noise
 from .._core.tracing import is_concrete
 from .._execute.hosted import Shelf, digest
@@ -60,7 +60,7 @@ def weigh(
         "With sparse=False its matrices are dense" if wanted is False else "Its matrices are dense"
     )
     objection = memory.objection("its step", shape, np.float64, remedy)
-    limit = math.inf if objection else cost / (1 if jax.default_backend() == "cpu" else _ELSEWHERE)
+    limit = math.inf if objection else cost / (1 if devices.is_cpu() else _ELSEWHERE)
     placed = not all(jax.typeof(a).sharding.mesh.empty for a in data if isinstance(a, jax.Array))
     if wanted is None and limit > _CALLS and not placed and jax.sharding.get_abstract_mesh().empty:
         found = _sparse(lifted, data, constraints, min(limit, _HOPELESS))

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._core import products
+from .._core import devices, products
 from .._core.advice import called
 from .._core.variables import Layout
 from . import arguments, terms
@@ -42,7 +42,7 @@ class Host:
         self.shapes: Any = jax.ShapeDtypeStruct((), layout.dtype), None, layout.example
         self.error: BaseException | None = None  # XLA would only pass on its text
         # The oracle may use JAX itself, and must not notice the settings of the solve.
-        self._precision = products.chosen()
+        self._precision, self._device = products.chosen(), devices.chosen()
 
     def learn_shapes(self, start: Callable[[], Any], recall: bool) -> None:
         """Learn those of aux and of the terms by making the first call now, or recall them."""
@@ -80,6 +80,11 @@ class Host:
             output = self._call(*inputs)
         parts = zip(("value", "aux", "subgradient"), self.shapes, self._parts(output), strict=True)
         return [leaf for part in parts for leaf in _conformed(*part)]
+
+    def directly(self, x: Any) -> list[np.ndarray]:
+        """The answer to a call from Python, as opposed to one from compiled code."""
+        with jax.default_device(self._device):
+            return self(x, self.arrays)
 
     def _call(self, x: np.ndarray, *arrays: np.ndarray) -> Any:
         with jax.default_matmul_precision(self._precision):

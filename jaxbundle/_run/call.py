@@ -20,7 +20,8 @@ from .._oracle import program as programs
 from .._oracle.host import Host
 from .._oracle.objective import Objective, Oracle
 from .._oracle.supplied import Supplied
-from . import options, stepping
+from . import options, placement, stepping
+from .placement import Load, Place
 from .plan import OBJECTIVE, Inputs, Plan
 
 
@@ -31,12 +32,31 @@ class Call(NamedTuple):
     data: list[Any]  # of the objective
     given: list[Any]  # the arrays among `args` and the nonlinear constraints, for the checksum
     host: Host | None
+    place: Place = Place("")
+
+    def placed(self, resume: Any) -> "Call":
+        """The call with its place, and with its arrays there."""
+        arrays = self.inputs, self.data, self.given
+        place = placement.choose((arrays, resume), self._load)
+        inputs, data, given = place.brought(arrays)
+        return self._replace(inputs=inputs, data=data, given=given, place=place)
+
+    def _load(self) -> Load:
+        _, functions = options.traced(self.plan.method, self.plan.layout)
+        oracle, data = self.oracle()
+        numbers = placement.count((self.inputs, functions))
+        if self.host is None:
+            numbers += max(placement.count(data), placement.count(self.given))
+        else:  # The arguments of a host oracle only pass through.
+            numbers += placement.count(self.data)
+        return Load(numbers, [oracle.answer, *(f.program for f in functions.values())])
 
     def using(self, method: Method) -> "Call":
         """The call with this method, which needs no more of the objective than was read."""
         layout = self.plan.layout
         with sharding.on_mesh(self.inputs, self.data):
             method, functions = options.traced(method, layout)
+        functions = self.place.brought(functions)
         if method._reads():
             functions[OBJECTIVE] = programs.Function(self.objective.traced, self.data)
         plan = dataclasses.replace(self.plan, method=method)
@@ -62,11 +82,11 @@ class Call(NamedTuple):
             rest = [var.aval for var in objective.traced.jaxpr.invars[len(data) :]]
             with sharding.on_mesh(self.inputs, data):
                 spent = programs.spend(lambda *r: objective([*self.data, *r[:-1]], r[-1]), *rest)
-            answer, data = spent.program, spent.data
+            answer, data = spent.program, self.place.brought(spent.data)
         if self.host is None:
             return Oracle(answer, None), data
         line, more = self.host.line(lasting=staged)
-        return Oracle(answer, line), [*data, *more]
+        return Oracle(answer, line), [*data, *self.place.brought(more)]
 
 
 def read(

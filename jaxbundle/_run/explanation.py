@@ -54,7 +54,8 @@ def of(call: Call, free: bool, resume: Any) -> Text:
     # The cached source may be that of an equal function, whose lines are elsewhere.
     source = Source(call.objective.traced)
     legs, passed_over, sparse = _tried(call, source, free, resume)
-    lines = [_sizes(call), *_findings(call, source), *_methods(call.held(sparse), source, legs)]
+    lines = [_sizes(call), *_findings(call, source), f"Device: {call.place.words}."]
+    lines += _methods(call.held(sparse), source, legs)
     for reason, group in itertools.groupby(passed_over, lambda method: str(passed_over[method])):
         methods = [*group]
         lines += [f"Not {' or '.join(methods)}: {reason}.", *_remedy(passed_over[methods[0]])]

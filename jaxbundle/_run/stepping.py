@@ -16,7 +16,7 @@ from jax import Array
 from jax.experimental import checkify
 from jax.sharding import NamedSharding, PartitionSpec
 
-from .._core import sharding
+from .._core import devices, sharding
 from .._core.problem import Problem
 from .._execute import fusion
 from .._execute.cache import cached
@@ -74,7 +74,7 @@ def run(
         while due:
             reply, latest = asker.nothing(), aux
             if called:
-                outside = () if host is None else host(point, host.arrays)
+                outside = () if host is None else host.directly(point)
                 reply, latest = asker.ask(*data, *outside, point)
             carry, point, signal = stepper.step(held, carry, reply, bool(called))
             calls, (due, called, improved, value) = called, np.asarray(signal).tolist()
@@ -116,7 +116,7 @@ def _runner(fun: Callable[..., Any], static: Any, shapes: Any, *_: Hashable) -> 
 
 
 def _flags() -> tuple[Hashable, ...]:
-    return jnp.result_type(float), jax.sharding.get_abstract_mesh()
+    return jnp.result_type(float), jax.sharding.get_abstract_mesh(), devices.is_cpu()
 
 
 def _home(tree: Any) -> Any:
@@ -131,7 +131,7 @@ def _home(tree: Any) -> Any:
 def _is_plain(home: Any) -> bool:
     """Whether all arrays are in this process's memory, where NumPy can work on them."""
     alone = home is None and jax.sharding.get_abstract_mesh().empty
-    return alone and jax.default_backend() == "cpu"
+    return alone and devices.is_cpu()
 
 
 def _held(tree: Any, plain: bool) -> Any:
@@ -210,7 +210,7 @@ class _Stepper:
         functions = structure.children()[1]  # whose data may be of any size
         self._staged = plain and OBJECTIVE in functions.node_data()[1]
         few = plan.layout.size <= _FEW and plan.terms <= _FEW and not functions.num_leaves
-        quick = few and jax.default_backend() == "cpu"
+        quick = few and devices.is_cpu()
         effort = {"xla_backend_optimization_level": 0} if quick else None
 
         def compiled(part: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import Result, Status, minimize, problems
+from . import Result, Status, _compare, minimize, problems
 
 # These have two variables each, and so share one compilation.
 _NAMES = ("CB2", "DEM", "LQ", "Wolfe", "Crescent", "Rosenbrock")
@@ -64,7 +64,14 @@ def _fits(compiled: Callable[..., Result]) -> bool:
 
 
 def main() -> int:
-    argparse.ArgumentParser(prog="python -m jaxbundle", description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(prog="python -m jaxbundle", description=__doc__)
+    parser.add_argument(
+        "--compare",
+        action="store_true",
+        help="instead, check the accelerator's answers against the CPU's, and time both",
+    )
+    if parser.parse_args().compare:
+        return _compare.main()
     print("Compiling a solve and a batch of solves", end=" ", flush=True)
     began, matrices = time.perf_counter(), np.zeros((_FITS, _ROWS, _COLUMNS))
     # XLA compiles the first while Python traces the second.

@@ -11,6 +11,7 @@ from jax import lax
 
 import jaxbundle as jb
 from jaxbundle._core import compat
+from jaxbundle._execute import batching
 from jaxbundle._oracle import interpreter, program
 
 RNG = np.random.default_rng(0)
@@ -83,7 +84,14 @@ MAPS = {
 def test_the_products_of_fun(name):
     image = MAPS[name]()
     solve = functools.partial(fit, fun=lambda x, y: jnp.abs(image(x) - y).sum())
-    # The rule for `vmap` runs after `minimize` has returned.
+    assert precisions(solve, Y) == {"HIGHEST"}
+
+
+@pytest.mark.parametrize("default", ["cpu", "gpu"])
+def test_the_rule_for_vmap_which_runs_after_minimize_has_returned(monkeypatch, default):
+    if default == "gpu":
+        monkeypatch.setattr(batching, "SEQUENTIAL_PLATFORMS", ())
+    solve = functools.partial(fit, fun=lambda x, y: jnp.abs(with_vjp(x) - y).sum())
     assert precisions(jax.vmap(jax.jit(solve)), YS) == {"HIGHEST"}
 
 

@@ -79,7 +79,7 @@ def minimize(
     (True, [3.0, 3.0])
     """
     call, free, limit = _checked_call(**locals())
-    with compat.plain_scans(), devices.as_default(call.place.device):
+    with compat.settings(), devices.as_default(call.place.device):
         resume = call.place.brought(resume)
         legs, _, sparse = choice.choose(call, source(call.objective.traced), free, resume)
         result = relay.run(call.held(sparse), legs, limit, resume, bool(progress))
@@ -110,7 +110,7 @@ def explain(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Any) ->
     arguments = inspect.signature(minimize).bind(fun, x0, args, **options)
     arguments.apply_defaults()
     call, free, _ = _checked_call(**arguments.arguments)
-    with compat.plain_scans(), devices.as_default(call.place.device):
+    with compat.settings(), devices.as_default(call.place.device):
         return explanation.of(call, free, options.get("resume"))
 
 

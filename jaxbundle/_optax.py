@@ -74,7 +74,7 @@ def as_optax(
         return BundleState(solver, problem.layout.unflatten(progress.best.point))
 
     @jax.jit
-    @compat.plain_scans()
+    @compat.settings()
     def init(params: Any) -> BundleState:
         with sharding.on_mesh(params):
             problem = problem_at(params)
@@ -120,7 +120,7 @@ def as_optax(
         target = jnp.where(inside, target, trial.clip(problem, x))
         return layout.unflatten(target - x), packed(problem, progress)
 
-    @compat.plain_scans()
+    @compat.settings()
     def update(
         grads: Any, state: BundleState, params: Any = None, *, value: Any, **_: Any
     ) -> tuple[Any, BundleState]:

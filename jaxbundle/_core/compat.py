@@ -61,15 +61,18 @@ def _without(flag: str) -> Iterator[None]:
         yield
 
 
+def plain_scans() -> contextlib.AbstractContextManager[None]:
+    """Under `jax_scan3` a scan carries mutable arrays, and JAX can neither batch nor reverse it."""
+    return _without("jax_scan3")
+
+
 @contextlib.contextmanager
-def plain_scans() -> Iterator[None]:
+def settings() -> Iterator[None]:
     """A context, or a decorator, with the settings under which every part of a solve is traced.
 
-    A rule that JAX calls later must enter it again. Products have the precision of `products`, and
-    each `scan` is a loop that carries values. Under `jax_scan3` it would carry mutable arrays, and
-    JAX could neither batch nor reverse it.
+    A rule that JAX calls later must enter it again.
     """
-    with _without("jax_scan3"), jax.default_matmul_precision(products.precision()):
+    with plain_scans(), jax.default_matmul_precision(products.precision()):
         yield
 
 
@@ -155,7 +158,7 @@ def called(equation: JaxprEqn) -> Any:
 def _expansion(operation: Any) -> Any:
     """The jaxpr by which JAX would compute the object's results."""
     types = [*operation.in_avals_flat, *operation.out_avals_flat]
-    with jax.enable_x64(any("64" in str(aval.dtype) for aval in types)), plain_scans():
+    with jax.enable_x64(any("64" in str(aval.dtype) for aval in types)), settings():
         return jax.make_jaxpr(lambda *operands: operation.expand(*operands))(*operation.in_avals)
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from . import compat, wide
+from . import compat, devices, wide
 
 T = TypeVar("T")
 
@@ -45,8 +45,8 @@ def target(*arrays: Any) -> Target:
     """The one that was chosen; or else that of the arrays' mesh, or of the default device."""
     if _CHOSEN.value is not None:
         return _CHOSEN.value
-    devices = [mesh.abstract_device for mesh in _meshes(arrays)]
-    device = next(filter(None, devices), jax.default_device.value) or jax.default_backend()
+    named = [mesh.abstract_device for mesh in _meshes(arrays)]
+    device = next(filter(None, named), devices.chosen()) or jax.default_backend()
     return Target(_KINDS.get(getattr(device, "platform", device), "tpu"))
 
 
@@ -79,7 +79,7 @@ def per_platform(fun: Callable[..., T], *args: Any) -> T:
         return here(*args)
 
     def flat(*leaves: Any) -> list[Any]:
-        with jax.enable_x64(double), compat.plain_scans():
+        with jax.enable_x64(double), compat.settings():
             return jax.tree.leaves(fun(*jax.tree.unflatten(structure, leaves)))
 
     def elsewhere(kind: str, *args: Any) -> T:
@@ -118,17 +118,12 @@ def _batched(axis: Any, operands: Any, places: Any, fun: Any, types: Any) -> Any
 
 
 def _transposed(cotangents: Any, *operands: Any, fun: Any, types: Any) -> list[Any]:
-    unknown = [a.aval if ad.is_undefined_primal(a) else None for a in operands]
-    known = [None if ad.is_undefined_primal(a) else a for a in operands]
+    unknown, known = wide.parted(operands)
     leaves, structure = jax.tree.flatten((known, [*map(ad.instantiate_zeros, cotangents)]))
 
     def reverse(*leaves: Any) -> list[Any]:
-        known, cotangents = jax.tree.unflatten(structure, leaves)
-
-        def linear(others: list[Any]) -> list[Any]:
-            return fun(*(b if a is None else a for a, b in zip(known, others, strict=True)))
-
-        return jax.tree.leaves(jax.linear_transpose(linear, unknown)(cotangents))
+        given = jax.tree.unflatten(structure, leaves)
+        return jax.tree.leaves(wide.transposed(fun, unknown, *given))
 
     types = tuple(jax.tree.leaves(unknown))
     found = _DEFERRED.bind(*leaves, fun=reverse, types=types)

@@ -125,29 +125,33 @@ def _batched(axis: Any, operands: Sequence[Any], places: Sequence[Any], jaxpr: A
         varies[:] = batched
         return (), ()
 
-    def parted(*operands: Any) -> list[dict[int, Any]]:
+    def by_kind(*operands: Any) -> list[dict[int, Any]]:
         """`vmap` would copy to each lane the outputs that they all share."""
         outputs = compat.evaluate(jaxpr, *operands)
         probe(*outputs)
         return [{k: a for k, a in enumerate(outputs) if varies[k] == own} for own in (True, False)]
 
-    own, shared = with_float64(jax.vmap(parted, tuple(places), [0, None]), *operands)
+    own, shared = with_float64(jax.vmap(by_kind, tuple(places), [0, None]), *operands)
     return jax.tree.leaves(own | shared), [0 if flag else None for flag in varies]
 
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, jaxpr: Any) -> list[Any]:
+    types, known = parted(operands)
+    reverse = functools.partial(transposed, functools.partial(compat.evaluate, jaxpr), types)
+    return with_float64(reverse, known, [*map(ad.instantiate_zeros, cotangents)])
+
+
+def parted(operands: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The types of the operands of a transposition that are linear, and the others' values."""
     types = [a.aval if ad.is_undefined_primal(a) else None for a in operands]
+    return types, [None if ad.is_undefined_primal(a) else a for a in operands]
 
-    def transpose(known: list[Any], cotangents: list[Any]) -> Any:
-        def linear(unknown: list[Any]) -> list[Any]:
-            both = zip(known, unknown, strict=True)
-            return compat.evaluate(jaxpr, *(b if a is None else a for a, b in both))
 
-        zeros = [a and ad.instantiate_zeros(ad.Zero(a)) for a in types]
-        return jax.vjp(linear, zeros)[1](cotangents)[0]
+def transposed(fun: Any, types: list[Any], known: list[Any], cotangents: list[Any]) -> list[Any]:
+    def linear(unknown: list[Any]) -> list[Any]:
+        return fun(*(b if a is None else a for a, b in zip(known, unknown, strict=True)))
 
-    known = [None if ad.is_undefined_primal(a) else a for a in operands]
-    return with_float64(transpose, known, [*map(ad.instantiate_zeros, cotangents)])
+    return jax.linear_transpose(linear, types)(cotangents)[0]
 
 
 _WIDE.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)

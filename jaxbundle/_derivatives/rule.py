@@ -32,7 +32,7 @@ def attach(
     def solved(problem: Problem, data: list[Any], result: Result, report: Report) -> Result:
         return result
 
-    @compat.plain_scans()
+    @compat.settings()
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
         if refusal is not None:
             raise ValueError(f"this solve cannot be differentiated: {refusal}")

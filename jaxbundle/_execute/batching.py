@@ -29,7 +29,7 @@ def batchable(
         return alone(*leaves)
 
     @run.def_vmap
-    @compat.plain_scans()
+    @compat.settings()
     def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[T, Any]:
         def merged(lanes: Sequence[Any], shared: Sequence[Any]) -> list[Any]:
             own, common = iter(lanes), iter(shared)

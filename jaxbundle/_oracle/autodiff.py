@@ -74,7 +74,7 @@ def value_and_subgrad(fun: Callable[..., Any], has_aux: bool = False) -> Callabl
     [3.0, 0.0]
     """
 
-    @compat.plain_scans()
+    @compat.settings()
     def wrapped(x: Any, *args: Any, **kwargs: Any) -> Any:
         traced, consts, shapes = trace(lambda x: fun(x, *args, **kwargs), x)
         check_scalar(split_aux(shapes, has_aux)[0])

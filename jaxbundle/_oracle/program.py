@@ -74,7 +74,7 @@ class Function:
         return self.program(self.data, *args)
 
 
-@compat.plain_scans()
+@compat.settings()
 def trace(
     fun: Callable[..., Any], given: list[Any], *examples: Any, kind: type[Program] = Program
 ) -> tuple[Function, Any]:

@@ -166,5 +166,5 @@ def _first_point(plan: Plan, inputs: Inputs) -> jax.Array:
     sides = None if is_traced(inputs.sides) else inputs.sides
     linear = [] if is_traced(inputs.linear) else inputs.linear
     tol = None if is_traced(inputs.tol) else inputs.tol
-    with jax.core.eval_context(), compat.plain_scans():
+    with jax.core.eval_context(), compat.settings():
         return stepping.posed(plan, Inputs(x0, sides, linear, tol, {})).x0

@@ -31,6 +31,20 @@ def test_the_hypergradient_of_a_wide_lasso_in_float32():
         assert jax.jit(jax.grad(validation))(0.02) == pytest.approx(-2.87207, rel=1e-3)
 
 
+def test_data_that_pass_through_a_custom_vjp_in_float32():
+    @jax.custom_vjp
+    def doubled(y):
+        return 2 * y
+
+    doubled.defvjp(lambda y: (2 * y, None), lambda _, weights: (3 * weights,))
+
+    def median(y):
+        return minimize(lambda x: jnp.abs(x - doubled(y)).sum(), 0.0, convex=True).x
+
+    with jax.enable_x64(False):
+        assert_allclose(jax.jit(jax.grad(median))(jnp.array([1.0, 2, 5])), [0, 3, 0], atol=1e-5)
+
+
 def test_under_inequalities_and_an_equality():
     rng = np.random.default_rng(6)
     A, y, dy = rng.normal(size=(40, 12)), rng.normal(size=40), rng.normal(size=40)

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import jaxbundle as jb
 from benchmarks.training import train
+from jaxbundle._execute import batching
 
 # The sum of the distances to the rows is least at the median of each column.
 POINTS = np.random.default_rng(0).normal(size=(4, 6, 2))
@@ -62,6 +63,12 @@ def test_each_device_solves_only_its_share_of_a_sharded_batch(kind):
     assert found.sharding.shard_shape(found.shape) == (2, 2)
     assert "xla_cpu_small_call" in lowered.as_text()
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-reduce"))
+
+
+def test_each_device_takes_its_lanes_in_step_as_a_gpu_would(monkeypatch):
+    monkeypatch.setattr(batching, "SEQUENTIAL_PLATFORMS", ())
+    with jax.set_mesh(mesh()):
+        assert_allclose(jax.jit(jax.vmap(fit))(sharded(POINTS)), MEDIANS, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -212,6 +212,15 @@ def test_what_cannot_be_rounded_is_no_success():
     assert result.status == Status.PRECISION_LIMIT
 
 
+def test_a_function_that_never_confirms_the_claim_does_not_use_up_the_calls():
+    def fun(x, large):
+        return (jnp.abs(x - 1).sum() + 0.01 + large) - large
+
+    with jax.enable_x64(False):
+        result = solve(fun, np.zeros(2), args=(np.float32(1e6),))
+    assert result.status == Status.PRECISION_LIMIT and result.nfev < 200
+
+
 def test_a_steep_corner_is_no_minimum():
     result = solve(lambda x: 100 + (x - jnp.sqrt(x)).sum(), np.array([1e-30, 1, 2]))
     assert result.success and result.fun == pytest.approx(99.25)

@@ -1,6 +1,5 @@
 """The program that each platform gets. No test needs its plugin."""
 
-import functools
 import math
 import re
 
@@ -17,7 +16,6 @@ from jaxbundle._core.platforms import Target
 from jaxbundle._interior import grams
 
 LANES, ROWS, SIZE = 23, 401, 11
-in_step = functools.partial(platforms.traced_for, Target("gpu", in_step=True))
 
 
 @pytest.fixture
@@ -76,7 +74,9 @@ def test_the_products_of_lanes_in_step(axis):
     def both(columns, weights, basis):
         return grams.weighted(columns, weights), grams.turned(basis, own, [(columns, weights)])
 
-    plain, turned = jax.jit(jax.vmap(in_step(both), (axis, 0, 0)))(columns, weights, basis)
+    plain, turned = jax.jit(jax.vmap(platforms.in_step(both), (axis, 0, 0)))(
+        columns, weights, basis
+    )
     wanted = (columns * weights[:, None]) @ columns.mT
     assert_allclose(plain, wanted, atol=1e-10)
     assert_allclose(turned, basis @ (wanted + np.diag(own)) @ basis.mT, atol=1e-8)
@@ -97,7 +97,7 @@ def test_a_rare_branch_runs_only_if_a_lane_needs_it(branch, ends, runs):
         jax.debug.callback(lambda: calls.append(1))
         return x + 1
 
-    batch = jax.jit(jax.vmap(in_step(lambda x: branch(x, change))))
+    batch = jax.jit(jax.vmap(platforms.in_step(lambda x: branch(x, change))))
     assert_array_equal(batch(np.array([5, 1, 2])), [5, 1, 2])
     jax.effects_barrier()
     assert not calls

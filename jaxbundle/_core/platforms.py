@@ -63,6 +63,11 @@ def traced_for(chosen: Target, fun: Callable[..., T]) -> Callable[..., T]:
     return pinned
 
 
+def in_step(fun: Callable[..., T]) -> Callable[..., T]:
+    """`fun` as the code of a lane, on the present target."""
+    return traced_for(target()._replace(in_step=True), fun)
+
+
 def per_platform(fun: Callable[..., T], *args: Any) -> T:
     """`fun(*args)`, traced for the platform that it is lowered for.
 

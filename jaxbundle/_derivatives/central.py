@@ -39,10 +39,7 @@ def tangents(
 
 def _suited(*arrays: Any) -> tuple[Array, Array, Prices]:
     """A batch is formed only later, and an accelerator will take its lanes in step."""
-    target = platforms.target()
-    if target.fuses:
-        return _responses(*arrays)
-    return platforms.traced_for(target._replace(in_step=True), _responses)(*arrays)
+    return (_responses if platforms.target().fuses else platforms.in_step(_responses))(*arrays)
 
 
 def _responses(

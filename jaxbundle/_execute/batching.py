@@ -19,6 +19,10 @@ T = TypeVar("T")
 SEQUENTIAL_PLATFORMS = ("cpu",)
 
 
+def takes_lanes_in_step() -> bool:
+    return platforms.target().kind not in SEQUENTIAL_PLATFORMS
+
+
 def batchable(
     alone: Callable[..., T], lane: Callable[..., T], vectorized: Callable[..., T] | None
 ) -> Callable[..., T]:
@@ -40,11 +44,11 @@ def batchable(
 
         def in_step(lanes: Sequence[Any], shared: Sequence[Any]) -> T:
             assert vectorized is not None
-            one = platforms.traced_for(platforms.target()._replace(in_step=True), vectorized)
+            one = platforms.in_step(vectorized)
             return jax.vmap(lambda own: one(*merged(own, shared)))(lanes)
 
         def suited(lanes: Sequence[Any], shared: Sequence[Any]) -> T:
-            sequential = vectorized is None or platforms.target().kind in SEQUENTIAL_PLATFORMS
+            sequential = vectorized is None or not takes_lanes_in_step()
             return (in_sequence if sequential else in_step)(lanes, shared)
 
         def spread(way: Callable[..., T], *leaves: Any) -> T:

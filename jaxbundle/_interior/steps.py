@@ -187,10 +187,11 @@ def _decided(system: System, state: State, found: _Findings, taken: _Step) -> tu
     # Near a minimizer more steps soon meet rounding. A curved f may only seem to be near one.
     unproved = ~jnp.isfinite(found.claim.minorant.value)
     spent = (system.mu <= found.barrier) & ~(unproved & model.curved)
-    setback = taken.short | (found.close & (proved | spent))
+    setback = taken.short | (found.close & (proved | spent)) | (state.age >= _STEPS)
     setbacks = jnp.where(setback, state.setbacks + 1, 0)
     stuck = taken.broken | concave | (setbacks >= _SETBACKS) | (state.age >= _STEPS)
-    made = (found.ripe | (stuck & proved)) & ~concave
+    # A claim that `fun` rounds too much to confirm is a setback. A batch would wait for them all.
+    made = (found.ripe | (stuck & proved)) & ~concave & (setbacks < _STEPS)
 
     # Data that were rounded may leave no feasible point, or tilt a direction in which f is level.
     coarse = problem.eps > jnp.finfo(system.gap.dtype).eps
@@ -210,7 +211,7 @@ def _decided(system: System, state: State, found: _Findings, taken: _Step) -> tu
         lenient=state.lenient | again,
         steps=state.steps + counter(state.phase != CENTRING),
         age=jnp.where(again, 0, state.age + 1),
-        setbacks=jnp.where(again, 0, setbacks),
+        setbacks=jnp.where(again | fails, 0, setbacks),
     )
     return after, status
 

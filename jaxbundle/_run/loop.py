@@ -13,12 +13,15 @@ from .._core import branches, platforms, sharding
 from .._core.arrays import blank
 from .._core.problem import Problem
 from .._execute import fusion
-from .._execute.batching import batchable
+from .._execute.batching import batchable, takes_lanes_in_step
 from .._oracle.objective import Oracle
 from . import driver
 from .driver import Reply, Run
 from .plan import OBJECTIVE, Plan
 from .progress import Bar
+
+# The oracle, and the plan's `prepared` and `step`.
+_Parts = tuple[Callable[..., Reply], Callable[..., Any], Callable[..., Run]]
 
 
 def run(
@@ -33,20 +36,18 @@ def run(
 ) -> Run:
     """Go on until the method stops, or until `limit` calls are made."""
     leaves, structure = jax.tree.flatten((problem, functions, data, start, limit))
-    ask: Callable[..., Reply] = oracle
-    prepare: Callable[..., Any] = plan.prepared
-    step: Callable[..., Run] = plan.step
+    ways: dict[bool, _Parts] = dict.fromkeys([False, True], (oracle, plan.prepared, plan.step))
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.empty and not mesh.manual_axes:
         # The objective was traced on this mesh, and `by_device` may run it in a shard_map.
-        ask = sharding.portable(oracle, data, problem.x0)
-        if OBJECTIVE in functions:
-            prepare = sharding.portable(prepare, problem, functions)
-            others = blank(prepare, problem, functions), start, blank(ask, data, problem.x0)
-            step = sharding.portable(step, problem, functions, *others, jnp.asarray(True))
+        portable = functools.partial(_portable, plan, oracle, problem, functions, data, start)
+        ways[False] = portable()
+        if takes_lanes_in_step():
+            ways[True] = platforms.in_step(portable)()
 
     def loop(notify: Callable[[Array, Array], None] | None, *leaves: Any) -> Run:
         problem, functions, data, start, limit = jax.tree.unflatten(structure, leaves)
+        ask, prepare, step = ways[platforms.target().in_step]
         prepared = prepare(problem, functions)
 
         def trip(run: Run, idle: Array | None) -> Run:
@@ -87,3 +88,15 @@ def run(
     if bar is not None:
         bar.finish(end.progress.nfev)
     return end
+
+
+def _portable(
+    plan: Plan, oracle: Oracle, problem: Problem, functions: Any, data: list[Any], start: Run
+) -> _Parts:
+    ask, flag = sharding.portable(oracle, data, problem.x0), jnp.asarray(True)
+    if OBJECTIVE not in functions:
+        return ask, plan.prepared, plan.step
+    prepare = sharding.portable(plan.prepared, problem, functions)
+    others = blank(prepare, problem, functions), start, blank(ask, data, problem.x0), flag
+    posed = dataclasses.replace(problem, idle=flag if platforms.target().in_step else None)
+    return ask, prepare, sharding.portable(plan.step, posed, functions, *others)

@@ -193,9 +193,8 @@ def _sharpened(
         second = _cholesky(matrix, jnp.where(now.flat, 1, ridge))
         flat = now.flat | (_pivots(second) < least)
         again = flat.any() & (now.left > 1)
-        return _Attempt(
-            jnp.where(again, now.root, _composed(now.root, second)), flat, counter(again)
-        )
+        root = either(again, lambda: now.root, lambda: _composed(now.root, second))
+        return _Attempt(root, flat, counter(again))
 
     def is_due(now: _Attempt) -> Array:
         return now.left > 0

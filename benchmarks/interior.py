@@ -17,6 +17,8 @@ from . import composed, data, programs
 from .report import markdown, once, seconds
 
 _PRECISIONS = {"float64": True, "float32": False}
+# The sets of data for each program.
+_SETS = {"float64": 50, "float32": 6}
 # Clarabel's minimizers are differenced with these two steps, which must agree to the third number.
 _STEP, _HALF, _AGREEMENT = 1e-3, 5e-4, 3e-3
 
@@ -27,10 +29,10 @@ def _seeds() -> Iterator[int]:
     return (seed for seed, program in drawn if not composed.NOT_LIFTED & {*program.names})
 
 
-def raw(count: int = 40, sets: int = 50, precisions: Any = _PRECISIONS) -> str:
+def raw(count: int = 40, sets_by_precision: dict[str, int] = _SETS) -> str:
     """Composed programs with inequalities, raw and nearly collinear columns, and warm starts."""
     rows = []
-    for name in precisions:
+    for name, sets in sets_by_precision.items():
         totals: Any = collections.defaultdict(collections.Counter)
         with jax.enable_x64(_PRECISIONS[name]):
             for seed in itertools.islice(_seeds(), count):

@@ -128,9 +128,9 @@ def test_stiff_rows_do_not_drown_a_derivative():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [19, 26])
+@pytest.mark.parametrize("seed", [19, 24, 26])
 def test_composed_programs_whose_solves_pass_the_end_of_the_path(seed):
-    """In one the level of the k largest is not unique, and the other has a norm of 36 entries."""
+    """A level of the k largest that is not unique; a norm that mu biases; one of 36 entries."""
     assert np.max([error for _, error in interior.slope_errors(seed, 10)]) < 0.01
 
 

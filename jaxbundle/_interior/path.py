@@ -23,8 +23,8 @@ from .model import Block, Model, total
 from .newton import Direction, Iterate, Residuals, Scale, System
 
 # The path is followed to this power of eps, where slacks are still a thousand times their rounding.
-# The curvature of a norm is a ratio of two slacks, which then need another digit.
-_END, _END_OF_NORMS = 0.8, 0.72
+# The curvature of a norm is a ratio of two slacks, which then need a few times as much.
+_END, _END_OF_NORMS = 0.8, 0.76
 # The solve may have gone further. Then mu rises by at most this factor in a step.
 _RISE = 10
 # Steps that only centre go this share of the way to a boundary. Bolder ones may circle for ever.

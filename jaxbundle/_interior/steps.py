@@ -187,7 +187,7 @@ def _decided(system: System, state: State, found: _Findings, taken: _Step) -> tu
     # Near a minimizer more steps soon meet rounding. A curved f may only seem to be near one.
     unproved = ~jnp.isfinite(found.claim.minorant.value)
     spent = (system.mu <= found.barrier) & ~(unproved & model.curved)
-    setback = taken.short | (found.close & (proved | spent)) | (state.age >= _STEPS)
+    setback = taken.short | (found.close & (proved | spent))
     setbacks = jnp.where(setback, state.setbacks + 1, 0)
     stuck = taken.broken | concave | (setbacks >= _SETBACKS) | (state.age >= _STEPS)
     # A claim that `fun` rounds too much to confirm is a setback. A batch would wait for them all.

@@ -185,8 +185,10 @@ def test_a_diagonal_that_centring_inflates_is_given_up():
         residual = raw @ x - y
         return jnp.sum((residual - residual.mean()) ** 2) / 2 + 9 * jnp.abs(x).sum()
 
-    result = newton(fun, np.zeros(2100), max_evals=60)
-    assert result.success and products(result) < 2000
+    # With such offsets rounding decides whether the proof takes 40 calls or hundreds.
+    result, x = newton(fun, np.zeros(2100), max_evals=60), cp.Variable(2100)
+    best = least(cp.sum_squares((a - a.mean(0)) @ x - y + y.mean()) / 2 + 9 * cp.norm1(x))
+    assert float(result.fun) == pytest.approx(best, rel=1e-6) and products(result) < 2000
 
 
 def test_the_variables_of_a_spectrum_share_their_units():

@@ -254,9 +254,9 @@ def newton(
     def by_bands() -> tuple[Step, Array]:
         system = grid.system(stencil, bands) if on_grid else systems.banded(bands)
         # The bands are rounded, which loses the weakest curvatures.
-        either = functools.partial(lax.cond, model.probing, product, system.product)
+        fitting = functools.partial(lax.cond, model.probing, product, system.product)
         most = _PRODUCTS if on_grid else _REFINEMENTS
-        step, count = _solve(problem, model, system._replace(product=either), most)
+        step, count = _solve(problem, model, system._replace(product=fitting), most)
         return step, count if on_grid else jnp.where(model.probing, count, 0)
 
     def by_products() -> tuple[Step, Array]:

@@ -43,6 +43,15 @@ def test_a_solve_and_its_gradient_suit_the_platform_that_they_are_lowered_for(si
     assert "xla_cpu_small_call" in cpu and "xla_cpu_small_call" not in cuda + tpu
 
 
+def test_one_export_serves_two_platforms(single_precision):
+    def median(y):
+        return jb.minimize(lambda x: jnp.abs(x - y).sum(), 0.0, convex=True).x
+
+    y = np.array([1, 2, 5], np.float32)
+    exported = jax.export.export(jax.jit(median), platforms=["cpu", "cuda"])(y)
+    assert_allclose(exported.call(y), 2, atol=1e-5)
+
+
 def test_the_default_device_does_not_decide_that(single_precision, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with jax.default_device("tpu"):

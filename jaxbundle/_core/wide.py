@@ -15,6 +15,8 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from . import compat
@@ -110,6 +112,10 @@ def _evaluate(*operands: Any, jaxpr: Any) -> list[Any]:
 
 
 def _lowered(context: Any, *operands: Any, jaxpr: Any) -> Any:
+    # An export for several platforms passes an index around, whose type follows the flag too.
+    long = ir.RankedTensorType.get([], ir.IntegerType.get_signless(64))
+    indices = [stablehlo.convert(long, index) for index in context.dim_var_values]
+    context = context.replace(dim_var_values=indices)
     with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(compat.evaluate, jaxpr))(context, *operands)
 

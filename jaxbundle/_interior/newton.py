@@ -105,6 +105,7 @@ class Part:
 
     @property
     def unit(self) -> Array:
+        """Made at each use. Stored, it would cost a GPU kernels to pass it into the rare loops."""
         return self.masked(self.cone.unit(self.dual))
 
     def reduced(self, z: Array) -> Array:
